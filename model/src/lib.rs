@@ -1,0 +1,31 @@
+//! FlowME's vocabulary: entries, queries, their parsers, and the records on the topics.
+//!
+//! Nothing here does I/O, reads a clock or knows of dataflows.
+
+mod bitset;
+mod counts;
+mod entry;
+mod error;
+mod field;
+pub mod limits;
+mod matcher;
+mod moment;
+mod names;
+mod profile;
+mod query;
+pub mod record;
+mod table;
+mod term;
+
+pub use self::bitset::{Bitset, Signature};
+pub use self::counts::Counts;
+pub use self::entry::{Entry, EntryId};
+pub use self::error::{LineError, ParseError, is_control};
+pub use self::field::{Field, Value};
+pub use self::matcher::{Judgement, Matcher};
+pub use self::moment::Moment;
+pub use self::names::{QueryName, SwitchName, TopicName};
+pub use self::profile::{Label, Profile};
+pub use self::query::{Query, QueryLine, Standing, Vocabulary, read_queries};
+pub use self::table::{Row, Table, TableFile, read_tables};
+pub use self::term::Term;

@@ -1,0 +1,24 @@
+//! The sizes past which input is refused. Each lies well above real use.
+
+/// Bytes in one line of a table, or in one entry on the flows topic.
+pub const LINE_BYTES: usize = 1 << 20;
+/// Bytes in one text value, such as a port name or the value of an unknown field.
+pub const TEXT_BYTES: usize = 4096;
+/// Terms in one entry.
+pub const ENTRY_TERMS: usize = 512;
+/// Bytes in a query's expression or name.
+pub const QUERY_BYTES: usize = 64 << 10;
+/// Levels of parentheses and `not` in a query.
+pub const QUERY_NESTING: usize = 64;
+/// Regular expressions in one query.
+pub const QUERY_REGEXES: usize = 32;
+/// Bytes of memory that one compiled regular expression may take.
+pub const REGEX_BYTES: usize = 1 << 20;
+/// Queries in a file, and live queries in a fleet.
+pub const QUERIES: usize = 100_000;
+/// Bytes in a switch's name, a label's key or value, or an answer topic's name.
+pub const NAME_BYTES: usize = 200;
+/// Bytes in a table or query file, after decompression.
+pub const FILE_BYTES: usize = 512 << 20;
+/// Bytes in a plan, reading or checkpoint, with its parts put together.
+pub const MESSAGE_BYTES: usize = 1 << 30;

@@ -1,0 +1,115 @@
+//! Queries: expressions that select entries.
+
+pub(crate) mod atom;
+pub(crate) mod expr;
+mod file;
+mod parse;
+mod warnings;
+
+use std::cmp::Ordering;
+use std::fmt::{self, Debug, Display, Formatter};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use self::expr::Expr;
+pub use self::expr::Standing;
+pub use self::file::{QueryLine, read_queries};
+pub use self::warnings::Vocabulary;
+use crate::entry::Entry;
+use crate::error::ParseError;
+use crate::profile::Profile;
+
+/// An expression over terms. It is stored and compared as the text that its author wrote, and prints in normal form.
+///
+/// ```
+/// use flowme_model::{Entry, Profile, Query};
+///
+/// let query: Query = "nw_dst=10/8 and not udp".parse()?;
+/// let entry: Entry = "tcp,nw_dst=10.1.0.0/16".parse()?;
+/// assert!(query.judge(&Profile::new("s1".parse()?), &entry).satisfies);
+/// # Ok::<(), flowme_model::ParseError>(())
+/// ```
+#[derive(Clone)]
+pub struct Query(Arc<Parsed>);
+
+struct Parsed {
+    text: String,
+    expr: Expr,
+    mentions: Vec<parse::Mention>,
+}
+
+impl Query {
+    /// The text as its author wrote it.
+    pub fn text(&self) -> &str {
+        &self.0.text
+    }
+
+    /// How an entry of a switch stands to the query. For many queries at once, use a [`Matcher`](crate::Matcher).
+    pub fn judge(&self, switch: &Profile, entry: &Entry) -> Standing {
+        self.0.expr.judge(switch, entry)
+    }
+
+    /// Whether the two differ only in spelling, spacing, or the order of terms in a list.
+    pub fn means_same_as(&self, other: &Self) -> bool {
+        self.0.expr == other.0.expr
+    }
+
+    pub(crate) fn expr(&self) -> &Expr {
+        &self.0.expr
+    }
+}
+
+impl FromStr for Query {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let (expr, mentions) = parse::parse(text)?;
+        Ok(Self(Arc::new(Parsed { text: text.to_owned(), expr, mentions })))
+    }
+}
+
+impl Display for Query {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        Display::fmt(&self.0.expr, f)
+    }
+}
+
+impl Debug for Query {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "Query({})", self.text())
+    }
+}
+
+impl PartialEq for Query {
+    fn eq(&self, other: &Self) -> bool {
+        self.text() == other.text()
+    }
+}
+
+impl Eq for Query {}
+
+impl PartialOrd for Query {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Query {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.text().cmp(other.text())
+    }
+}
+
+impl Serialize for Query {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.text())
+    }
+}
+
+impl<'de> Deserialize<'de> for Query {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,116 @@
+//! What the server stores to resume from: the messages of the checkpoints topic.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::plan::{CounterId, Layout};
+use super::query::{LiveQuery, QueryId};
+use super::reading::Incarnation;
+use crate::counts::Counts;
+use crate::entry::Entry;
+use crate::moment::Moment;
+use crate::names::SwitchName;
+
+/// The offset of the next record to read in each partition of a topic.
+pub type Offsets = BTreeMap<i32, i64>;
+
+/// The live queries, with the ids that they were given.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Roster {
+    /// The queries.
+    pub queries: Vec<LiveQuery>,
+    /// The least id that has not been used.
+    pub next_id: QueryId,
+    /// How much of the queries topic this reflects.
+    pub offsets: Offsets,
+}
+
+/// How far the server has come in the topics that agents write.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The stored ledgers cover all readings before these.
+    pub readings: Offsets,
+    /// Bad records of the flows topic before these have been reported.
+    pub flows: Offsets,
+    /// Bad records of the switches topic before these have been reported.
+    pub switches: Offsets,
+}
+
+/// One switch's account: what its counters last read, and what it has added to each total.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Ledger {
+    /// The switch.
+    pub switch: SwitchName,
+    /// The run of the agent whose readings it follows.
+    pub incarnation: Option<Incarnation>,
+    /// The number of that run's readings that it covers.
+    pub readings: u64,
+    /// The number of events in those readings.
+    pub events: u64,
+    /// Whether the last of them said that the switch stops.
+    pub has_stopped: bool,
+    /// What the counters meant at the last reading.
+    pub layout: Layout,
+    /// What the plan's counters read.
+    pub counters: HashMap<CounterId, Counts>,
+    /// What the holding counters read.
+    pub held: HashMap<Entry, Counts>,
+    /// The switch's share of each query's total.
+    pub shares: HashMap<QueryId, Share>,
+}
+
+impl Ledger {
+    /// The account of a switch that has not reported yet.
+    pub fn new(switch: SwitchName) -> Self {
+        Self {
+            switch,
+            incarnation: None,
+            readings: 0,
+            events: 0,
+            has_stopped: false,
+            layout: Layout::default(),
+            counters: HashMap::default(),
+            held: HashMap::default(),
+            shares: HashMap::default(),
+        }
+    }
+}
+
+/// What one switch has added to one query's total.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Share {
+    /// All of its traffic.
+    pub counts: Counts,
+    /// The part of it that came while the query asked for figures by switch.
+    pub itemised: Counts,
+    /// The times that traffic may have been lost.
+    pub gaps: u64,
+}
+
+/// The totals as of the last window that was answered.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Totals {
+    /// The end of that window.
+    pub end: Moment,
+    /// The total of each query that has any.
+    pub queries: BTreeMap<QueryId, Total>,
+}
+
+/// One query's total.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Total {
+    /// Over the fleet.
+    pub counts: Counts,
+    /// The times that traffic may have been lost.
+    pub gaps: u64,
+    /// For each switch, while the query asked for that.
+    pub switches: BTreeMap<SwitchName, Counts>,
+}

@@ -1,0 +1,196 @@
+//! The records that other programs read and write. They are JSON.
+
+use std::collections::BTreeMap;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::query::{LiveQuery, QuerySpec};
+use crate::counts::Counts;
+use crate::entry::Entry;
+use crate::error::{ParseError, quoted};
+use crate::moment::Moment;
+use crate::names::{QueryName, SwitchName, TopicName};
+
+fn from_json<T: DeserializeOwned>(value: &[u8], shape: &str) -> Result<T, ParseError> {
+    // Serde would also take an array for a struct.
+    let parsed = match value.trim_ascii_start().first() {
+        Some(b'{') => serde_json::from_slice(value).map_err(|error| error.to_string()),
+        _ => Err("it does not start with `{`".to_owned()),
+    };
+    parsed.map_err(|cause| {
+        let cause: String = cause.chars().take(200).filter(|&c| !crate::is_control(c)).collect();
+        ParseError::new(format!("the value is not the JSON expected: {cause}")).hint(format!("write it like {shape}"))
+    })
+}
+
+fn to_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("these records have only text for keys, so they always serialise")
+}
+
+fn in_column(what: &str, text: &str, mut error: ParseError) -> ParseError {
+    let column = text.get(..error.span.start).map_or(0, |before| before.chars().count()) + 1;
+    error.message = format!("\"{what}\", column {column}: {}", error.message);
+    error
+}
+
+fn key_text(key: Option<&[u8]>) -> Result<&str, ParseError> {
+    let key = key.ok_or_else(|| ParseError::new("the record has no key"))?;
+    str::from_utf8(key).map_err(|_| ParseError::new("the key is not UTF-8"))
+}
+
+#[derive(Serialize, Deserialize)]
+struct QueryJson {
+    r#match: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    by_switch: Option<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    topic: Option<TopicName>,
+}
+
+/// Reads a record of the queries topic: a query's name, and what it asks for unless it is removed.
+pub fn decode_query(key: Option<&[u8]>, value: Option<&[u8]>) -> Result<(QueryName, Option<QuerySpec>), ParseError> {
+    let name = key_text(key)?.parse()?;
+    let Some(value) = value else { return Ok((name, None)) };
+    let json: QueryJson = from_json(value, r#"{"match": "tcp,tp_dst=443"}"#)?;
+    let query = json.r#match.parse().map_err(|error| in_column("match", &json.r#match, error))?;
+    Ok((name, Some(QuerySpec { query, by_switch: json.by_switch.unwrap_or(false), topic: json.topic })))
+}
+
+/// The value of a record of the queries topic.
+pub fn encode_query(spec: &QuerySpec) -> Vec<u8> {
+    let by_switch = spec.by_switch.then_some(true);
+    to_json(&QueryJson { r#match: spec.query.text().to_owned(), by_switch, topic: spec.topic.clone() })
+}
+
+#[derive(Serialize, Deserialize)]
+struct FlowJson {
+    switch: SwitchName,
+    flow: String,
+}
+
+/// Reads a record of the flows topic: a switch, and the key's entry unless it is removed.
+pub fn decode_flow(key: Option<&[u8]>, value: Option<&[u8]>) -> Result<(SwitchName, Option<Entry>), ParseError> {
+    let key = key_text(key)?;
+    let Some((switch, _)) = key.split_once('/') else {
+        return Err(ParseError::new(format!("the key {} does not start with a switch's name and `/`", quoted(key))));
+    };
+    let Some(value) = value else { return Ok((switch.parse()?, None)) };
+    let json: FlowJson = from_json(value, r#"{"switch": "s1", "flow": "priority=10,tcp,tp_dst=443"}"#)?;
+    if json.switch.as_str() != switch {
+        let message =
+            format!("the key is for the switch {}, but the value for {}", quoted(switch), quoted(json.switch.as_str()));
+        return Err(ParseError::new(message));
+    }
+    let entry = json.flow.parse().map_err(|error| in_column("flow", &json.flow, error))?;
+    Ok((json.switch, Some(entry)))
+}
+
+/// The value of a record of the flows topic.
+pub fn encode_flow(switch: &SwitchName, entry: &Entry) -> Vec<u8> {
+    to_json(&FlowJson { switch: switch.clone(), flow: entry.to_string() })
+}
+
+/// A query's figures for one window: a record of an answers topic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Answer {
+    /// The query's name.
+    pub query: QueryName,
+    /// The start of the window.
+    pub start: Moment,
+    /// The end of the window.
+    pub end: Moment,
+    /// The packets in the window.
+    pub packets: u64,
+    /// The bytes in the window.
+    pub bytes: u64,
+    /// The packets in all windows so far.
+    pub total_packets: u64,
+    /// The bytes in all windows so far.
+    pub total_bytes: u64,
+    /// When the total started.
+    pub since: Moment,
+    /// Whether every known switch is counting the query and has reported.
+    pub complete: bool,
+    /// The switches that are not, or have not.
+    pub missing: Vec<SwitchName>,
+    /// The missing switches that have reported, but have no room for the query in their counter budget.
+    #[serde(default)]
+    pub suspended: Vec<SwitchName>,
+    /// The number of times since `since` that traffic may have been lost for good.
+    pub gaps: u64,
+    /// The entries whose packets may fall on both sides of the query, so that no counter can tell them apart.
+    #[serde(default)]
+    pub straddling: u64,
+    /// Each switch's share of the window, if the query asks for that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub switches: Option<BTreeMap<SwitchName, Counts>>,
+}
+
+impl Answer {
+    /// A complete answer for the window from `start` to `end`, with no gaps.
+    pub fn new(query: &LiveQuery, start: Moment, end: Moment, window: Counts, total: Counts) -> Self {
+        Self {
+            query: query.name.clone(),
+            start,
+            end,
+            packets: window.packets,
+            bytes: window.bytes,
+            total_packets: total.packets,
+            total_bytes: total.bytes,
+            since: query.since,
+            complete: true,
+            missing: Vec::new(),
+            suspended: Vec::new(),
+            gaps: 0,
+            straddling: 0,
+            switches: None,
+        }
+    }
+
+    /// The running total.
+    pub fn total(&self) -> Counts {
+        Counts::new(self.total_packets, self.total_bytes)
+    }
+
+    /// Reads the value of a record of an answers topic.
+    pub fn decode(value: &[u8]) -> Result<Self, ParseError> {
+        from_json(value, "an answer")
+    }
+
+    /// The value of its record.
+    pub fn encode(&self) -> Vec<u8> {
+        to_json(self)
+    }
+}
+
+/// A record that was refused, and why: a record of the rejects topic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reject {
+    /// The topic that holds the record.
+    pub topic: String,
+    /// Its partition.
+    pub partition: i32,
+    /// Its offset.
+    pub offset: i64,
+    /// Its key as text, or the start of a long one.
+    pub key: Option<String>,
+    /// Why it was refused.
+    pub reason: String,
+}
+
+impl Reject {
+    /// Describes the record at an offset of a partition.
+    pub fn new(topic: String, partition: i32, offset: i64, key: Option<&[u8]>, reason: String) -> Self {
+        const LONGEST_KEY: usize = 1024;
+        let key = key.map(|key| String::from_utf8_lossy(&key[..key.len().min(LONGEST_KEY)]).into_owned());
+        Self { topic, partition, offset, key, reason }
+    }
+
+    /// The value of its record.
+    pub fn encode(&self) -> Vec<u8> {
+        to_json(self)
+    }
+}

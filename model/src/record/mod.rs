@@ -1,0 +1,15 @@
+//! The records on the topics.
+
+mod checkpoint;
+mod json;
+mod plan;
+mod query;
+mod reading;
+mod wire;
+
+pub use self::checkpoint::{Ledger, Offsets, Progress, Roster, Share, Total, Totals};
+pub use self::json::{Answer, Reject, decode_flow, decode_query, encode_flow, encode_query};
+pub use self::plan::{CounterId, Counters, Layout, LayoutChange, Plan, PlanChange, PlanVersion, Tenure};
+pub use self::query::{LiveQuery, QueryId, QuerySpec};
+pub use self::reading::{Held, Incarnation, Loss, Reading, Registration};
+pub use self::wire::{Assembler, FORMAT_VERSION, Message, WireError};

@@ -1,0 +1,125 @@
+//! What agents publish: their registrations and their readings.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::plan::{CounterId, LayoutChange, serial};
+use crate::counts::Counts;
+use crate::entry::Entry;
+use crate::moment::Moment;
+use crate::names::SwitchName;
+use crate::profile::Profile;
+
+serial! {
+    /// Tells the runs of one switch's agent apart. A later run has a larger one, and its counts start from zero.
+    Incarnation
+}
+
+/// An agent's claim to a switch: a message of the switches topic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Registration {
+    /// The switch.
+    pub profile: Profile,
+    /// The run of the agent that serves it.
+    pub incarnation: Incarnation,
+}
+
+impl Registration {
+    /// A claim to a switch by one run of an agent.
+    pub fn new(profile: Profile, incarnation: Incarnation) -> Self {
+        Self { profile, incarnation }
+    }
+}
+
+/// A switch's counters as its agent saw them: a message of the readings topic.
+///
+/// Counts are cumulative, so a duplicate changes nothing. The changes of layout that the agent applied travel along,
+/// so the readings of a switch can be understood by themselves, however far the planner has moved on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reading {
+    /// The switch.
+    pub switch: SwitchName,
+    /// The run of the agent.
+    pub incarnation: Incarnation,
+    /// The number of readings before this one in the run.
+    pub sequence: u64,
+    /// The sum of [`Reading::events`] over those readings. It shows whether one that was lost mattered.
+    pub earlier_events: u64,
+    /// When it was taken, by the agent's clock.
+    pub taken: Moment,
+    /// The changes applied since the reading before.
+    pub changes: Vec<Arc<LayoutChange>>,
+    /// Whether it lists every counter, and not only those that grew.
+    pub is_full: bool,
+    /// In a full reading, the layout that the counters now have, once there is one.
+    pub snapshot: Option<LayoutChange>,
+    /// The plan's counters, with the last counts of those that have just been retired.
+    pub counters: Vec<(CounterId, Counts)>,
+    /// What entries counted while no plan placed them.
+    pub held: Vec<Held>,
+    /// Traffic since the reading before that cannot be known.
+    pub lost: Vec<Loss>,
+    /// The packets that matched no entry, where the switch can tell.
+    pub unmatched: Option<Counts>,
+    /// Whether the switch stops with this reading, so that nothing is missed when none follows.
+    pub is_last: bool,
+}
+
+impl Reading {
+    /// A reading that says nothing yet.
+    pub fn new(switch: SwitchName, incarnation: Incarnation, sequence: u64, taken: Moment) -> Self {
+        Self {
+            switch,
+            incarnation,
+            sequence,
+            earlier_events: 0,
+            taken,
+            changes: Vec::new(),
+            is_full: false,
+            snapshot: None,
+            counters: Vec::new(),
+            held: Vec::new(),
+            lost: Vec::new(),
+            unmatched: None,
+            is_last: false,
+        }
+    }
+
+    /// The number of things in this reading that no later one will say again.
+    pub fn events(&self) -> u64 {
+        (self.changes.len() + self.held.iter().filter(|held| held.is_closed).count() + self.lost.len()) as u64
+    }
+}
+
+/// The counts of an entry on a holding counter.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Held {
+    /// The entry. Its signature is worked out where the reading is used.
+    pub entry: Entry,
+    /// Its counts since it was first held.
+    pub counts: Counts,
+    /// Whether these are its last: it has been placed or removed.
+    pub is_closed: bool,
+}
+
+impl Held {
+    /// The counts of a held entry.
+    pub fn new(entry: Entry, counts: Counts, is_closed: bool) -> Self {
+        Self { entry, counts, is_closed }
+    }
+}
+
+/// Where traffic may have gone uncounted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Loss {
+    /// Anywhere on the switch.
+    Everything,
+    /// On this entry.
+    Entry(Entry),
+}

@@ -1,0 +1,215 @@
+//! Saved tables: `ovs-ofctl` dumps, `add-flows` input and ClassBench rule sets, as people save them.
+
+mod classbench;
+mod lines;
+mod wrap;
+
+use std::collections::hash_map;
+
+use foldhash::HashMap;
+
+use self::lines::Kind;
+use self::wrap::Line;
+use crate::counts::Counts;
+use crate::entry::{Entry, parse_line};
+use crate::error::{LineError, ParseError};
+
+/// How many of a file's bad lines are kept to be shown. The rest are only counted.
+const BAD_LINES_KEPT: usize = 10;
+
+/// One entry of a saved table, with what the file says besides.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Row {
+    /// The entry.
+    pub entry: Entry,
+    /// What it had counted, if the file says.
+    pub counts: Option<Counts>,
+    /// Its actions, as text.
+    pub actions: Box<str>,
+}
+
+impl Row {
+    /// An entry with its actions, and no counts.
+    pub fn new(entry: Entry, actions: &str) -> Self {
+        Self { entry, counts: None, actions: actions.into() }
+    }
+}
+
+/// One switch's part of a file.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Table {
+    /// The switch's name, if a title or a command above the table gives one.
+    pub title: Option<String>,
+    /// The entries in file order. One that is repeated keeps its first place, and its last counts and actions.
+    pub rows: Vec<Row>,
+}
+
+/// All that a file holds.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct TableFile {
+    /// Its tables: at least one, unless nothing in it could be read as one.
+    pub tables: Vec<Table>,
+    /// The first few lines that were refused.
+    pub bad_lines: Vec<LineError>,
+    /// How many lines were refused.
+    pub bad_line_count: usize,
+    /// What the reader should know, though nothing was refused.
+    pub warnings: Vec<String>,
+}
+
+/// Reads a saved table. Every line that looks like an entry becomes a row, a counted repeat or a bad line.
+pub fn read_tables(text: &str) -> TableFile {
+    let (lines, wrapped_at) = wrap::unwrapped(text);
+    let rules_left = lines.iter().filter(|line| line.kind == Kind::ClassBenchRule).count();
+    let mut reader = Reader { rules_left, ..Reader::default() };
+    reader
+        .file
+        .warnings
+        .extend(wrapped_at.map(|width| format!("joined lines that a terminal wrapped at {width} columns")));
+    lines.iter().for_each(|line| reader.read(line));
+    reader.finish(&lines)
+}
+
+#[derive(Default)]
+struct Reader {
+    file: TableFile,
+    /// The position of each identity among the rows of the last table, and the line it was first seen on.
+    places: HashMap<Entry, (usize, usize)>,
+    /// Whether the next entry belongs to the last table.
+    is_open: bool,
+    /// The line of a header that promised another part, until that part comes.
+    awaiting_more: Option<usize>,
+    /// The name that the lines since the last entry give to the next table.
+    title: Option<String>,
+    /// How the line before started, if it broke off in the middle of a match.
+    fragment_start: Option<String>,
+    /// The first repeat, as its line and the line that it repeats, and the number of repeats.
+    repeats: Option<(usize, usize, usize)>,
+    /// ClassBench gives priority by order, so the number of rules to come is the next rule's priority.
+    rules_left: usize,
+}
+
+impl Reader {
+    fn read(&mut self, line: &Line<'_>) {
+        let text = &*line.text;
+        let fragment_start = self.fragment_start.take();
+        match line.kind {
+            Kind::Blank => {}
+            Kind::Comment => self.title = self.title.take().or_else(|| lines::switch_named(text)),
+            Kind::Title => {
+                self.title = lines::switch_named(text).or(self.title.take());
+                // A pager or a prompt between two parts of one reply does not end the table.
+                self.is_open &= self.awaiting_more.is_some();
+            }
+            Kind::Header { more } => {
+                if self.awaiting_more.is_none() || self.title.is_some() {
+                    self.open_table();
+                }
+                self.awaiting_more = more.then_some(line.number);
+            }
+            Kind::Log => self.file.warnings.push(format!("line {} is a log message, not an entry", line.number)),
+            Kind::Failure => {
+                self.refuse(line, whole(text, "this is an error message, not a flow table").hint("take the dump again"))
+            }
+            Kind::Fragment => {
+                self.fragment_start = fragment_start.or_else(|| Some(lines::first_word(text).to_owned()));
+                self.refuse(
+                    line,
+                    whole(text, "this looks like part of an entry, but has no `actions=`").hint(WRAP_HINT),
+                );
+            }
+            // What is left of a match would read as a wider entry than the real one.
+            Kind::Entry if fragment_start.is_some_and(|start| start != lines::first_word(text)) => {
+                self.refuse(line, whole(text, "this looks like the rest of the line above").hint(WRAP_HINT));
+            }
+            Kind::Entry => match parse_line(text) {
+                Ok(parsed) => match parsed.actions {
+                    Some(actions) => {
+                        self.add(Row { entry: parsed.entry, counts: parsed.counts, actions: actions.into() }, line)
+                    }
+                    None => self.refuse(line, whole(text, "this entry has no `actions=` of its own").hint(WRAP_HINT)),
+                },
+                Err(error) => self.refuse(line, error),
+            },
+            Kind::ClassBenchRule => {
+                match classbench::parse_rule(text, self.rules_left) {
+                    Ok(entry) => self.add(Row::new(entry, "drop"), line),
+                    Err(error) => self.refuse(line, error),
+                }
+                self.rules_left -= 1;
+            }
+        }
+    }
+
+    fn open_table(&mut self) {
+        self.warn_if_cut_short();
+        self.file.tables.push(Table { title: self.title.take(), rows: Vec::new() });
+        self.places = HashMap::default();
+        self.is_open = true;
+    }
+
+    fn add(&mut self, row: Row, line: &Line<'_>) {
+        if !self.is_open {
+            self.open_table();
+        }
+        self.title = None;
+        let Some(Table { rows, .. }) = self.file.tables.last_mut() else { return };
+        match self.places.entry(row.entry.identity()) {
+            hash_map::Entry::Occupied(place) => {
+                let &(position, first_line) = place.get();
+                rows[position] = row;
+                self.repeats.get_or_insert((line.number, first_line, 0)).2 += 1;
+            }
+            hash_map::Entry::Vacant(place) => {
+                place.insert((rows.len(), line.number));
+                rows.push(row);
+            }
+        }
+    }
+
+    fn refuse(&mut self, line: &Line<'_>, error: ParseError) {
+        self.file.bad_line_count += 1;
+        if self.file.bad_lines.len() < BAD_LINES_KEPT {
+            self.file.bad_lines.push(error.on_line(line.number, &line.text, 0));
+        }
+    }
+
+    fn warn_if_cut_short(&mut self) {
+        if let Some(line) = self.awaiting_more.take() {
+            self.file.warnings.push(format!("the dump is cut short: the header on line {line} promises another part"));
+        }
+    }
+
+    fn finish(mut self, lines: &[Line<'_>]) -> TableFile {
+        self.warn_if_cut_short();
+        if let Some((line, first_line, count)) = self.repeats {
+            self.file.warnings.push(format!(
+                "{count} repeated {} counted once, with the last line's counts (line {line} repeats line {first_line})",
+                if count == 1 { "entry is" } else { "entries are" }
+            ));
+        }
+        if self.file.tables.is_empty() && self.file.bad_line_count == 0 {
+            match lines.iter().find(|line| !matches!(line.kind, Kind::Blank | Kind::Comment)) {
+                Some(line) => self.refuse(
+                    line,
+                    whole(&line.text, "the file holds no flow entries and no reply header")
+                        .hint("a table is the output of `ovs-ofctl dump-flows`, input for `add-flows`, or a ClassBench rule set"),
+                ),
+                None => {
+                    self.file.warnings.push("the file is empty, so the table is too".to_owned());
+                    self.open_table();
+                }
+            }
+        }
+        self.file
+    }
+}
+
+const WRAP_HINT: &str = "if a terminal or an editor wrapped the line, join it again or redirect the dump to a file";
+
+fn whole(text: &str, message: &str) -> ParseError {
+    ParseError::new(message).at(0..text.len())
+}

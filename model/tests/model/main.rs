@@ -1,0 +1,9 @@
+//! The model, through its public interface.
+
+#![allow(clippy::unwrap_used)]
+
+mod entries;
+mod queries;
+mod random;
+mod records;
+mod tables;

@@ -1,0 +1,165 @@
+use std::fmt::Debug;
+
+use flowme_model::record::*;
+use flowme_model::{Counts, Entry, Moment, Profile};
+
+fn profile() -> Profile {
+    Profile::new("s1".parse().unwrap()).with_labels(["role=edge".parse().unwrap()]).with_budget(Some(8192))
+}
+
+fn entry() -> Entry {
+    "table=1,priority=5,cookie=9,tcp,in_port=eth0,nw_dst=10.0.0.0/8,tp_dst=1024-65535,reg1=2,name=x".parse().unwrap()
+}
+
+fn plan_change(counters: u64) -> PlanChange {
+    let mut layout = LayoutChange::default();
+    layout.version = PlanVersion::new(7);
+    layout.admitted = vec![(65, Tenure::new(QueryId::new(3), PlanVersion::new(6)))];
+    layout.opened = (0..counters).map(|id| (CounterId::new(id), [65].into_iter().collect())).collect();
+    layout.suspended = vec![QueryId::new(4)];
+    layout.next_counter = CounterId::new(counters);
+    PlanChange::new(&profile(), layout, vec![(entry().id(), [CounterId::new(0)].into())], vec![])
+}
+
+/// `sample` holds the bytes that format version 1 gave. They must open in every later release: never regenerate them.
+#[track_caller]
+fn check_stored<M: Message + PartialEq + Debug>(message: M, sample: &str) {
+    let line = include_str!("format-1.hex").lines().find_map(|line| line.strip_prefix(sample)?.strip_prefix(' '));
+    let hex = line.unwrap_or_else(|| {
+        panic!("SAMPLE {sample} {}", message.encode()[0].iter().map(|byte| format!("{byte:02x}")).collect::<String>())
+    });
+    let bytes: Vec<u8> =
+        (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
+    assert_eq!(Assembler::default().push(b"", &bytes), Ok(Some(message)));
+}
+
+#[test]
+fn a_registration_of_format_1_opens() {
+    check_stored(Registration::new(profile(), Incarnation::new(1000)), "registration");
+}
+
+#[test]
+fn a_plan_of_format_1_opens() {
+    check_stored(plan_change(1), "plan");
+}
+
+#[test]
+fn a_reading_of_format_1_opens() {
+    let mut change = LayoutChange::default();
+    (change.base, change.version, change.retired) =
+        (Some(PlanVersion::new(7)), PlanVersion::new(8), vec![CounterId::new(1)]);
+    (change.dropped, change.joined) = ([2].into_iter().collect(), vec![(3, vec![CounterId::new(0)])]);
+    let mut reading = Reading::new(profile().name, Incarnation::new(1000), 2, Moment::from_millis(5000));
+    (reading.changes, reading.earlier_events, reading.is_full) = (vec![change.into()], 1, true);
+    reading.snapshot = Some(LayoutChange::clone(&plan_change(1).layout));
+    reading.counters = vec![(CounterId::new(0), Counts::new(12, 3400))];
+    reading.held = vec![Held::new(entry(), Counts::new(1, 60), true)];
+    (reading.lost, reading.unmatched) = (vec![Loss::Everything, Loss::Entry(entry())], Some(Counts::new(2, 120)));
+    check_stored(reading, "reading");
+}
+
+#[test]
+fn a_roster_of_format_1_opens() {
+    let mut spec = QuerySpec::new("tcp or udp".parse().unwrap());
+    (spec.by_switch, spec.topic) = (true, Some("billing".parse().unwrap()));
+    let mut roster = Roster::default();
+    roster.queries = vec![LiveQuery::new(QueryId::new(3), "web".parse().unwrap(), Moment::from_millis(5000), spec)];
+    (roster.next_id, roster.offsets) = (QueryId::new(4), [(0, 17)].into());
+    check_stored(roster, "roster");
+}
+
+#[test]
+fn progress_of_format_1_opens() {
+    let mut progress = Progress::default();
+    (progress.readings, progress.flows, progress.switches) =
+        ([(0, 1), (1, 2)].into(), [(0, 3)].into(), [(0, 4)].into());
+    check_stored(progress, "progress");
+}
+
+#[test]
+fn a_ledger_of_format_1_opens() {
+    let (mut ledger, mut share) = (Ledger::new(profile().name), Share::default());
+    (share.counts, share.itemised, share.gaps) = (Counts::new(12, 3400), Counts::new(2, 400), 1);
+    (ledger.incarnation, ledger.readings, ledger.events) = (Some(Incarnation::new(1000)), 3, 2);
+    ledger.layout.apply(&plan_change(1).layout);
+    ledger.counters.insert(CounterId::new(0), Counts::new(12, 3400));
+    ledger.held.insert(entry(), Counts::new(1, 60));
+    ledger.shares.insert(QueryId::new(3), share);
+    check_stored(ledger, "ledger");
+}
+
+#[test]
+fn totals_of_format_1_open() {
+    let (mut totals, mut total) = (Totals::default(), Total::default());
+    (total.counts, total.gaps, total.switches) =
+        (Counts::new(12, 3400), 1, [(profile().name, Counts::new(2, 400))].into());
+    (totals.end, totals.queries) = (Moment::from_millis(6000), [(QueryId::new(3), total)].into());
+    check_stored(totals, "totals");
+}
+
+#[test]
+fn a_large_message_is_split_and_survives_duplicates_and_an_abandoned_one() {
+    let (abandoned, message) = (plan_change(200_001).encode(), plan_change(200_000));
+    let parts = message.encode();
+    assert!(parts.len() > 2 && parts.iter().all(|part| part.len() < 600_000));
+    let (mut assembler, (last, others)) = (Assembler::default(), parts.split_last().unwrap());
+    for part in abandoned[..1].iter().chain(others).chain(others) {
+        assert_eq!(assembler.push::<PlanChange>(b"s1", part), Ok(None));
+    }
+    assert_eq!(assembler.push(b"s1", last), Ok(Some(message)));
+}
+
+#[test]
+fn a_damaged_or_newer_record_is_refused_and_never_misread() {
+    let record = plan_change(1).encode().remove(0);
+    let read = |record: &[u8]| Assembler::default().push::<PlanChange>(b"", record);
+    for at in 0..record.len() {
+        let mut damaged = record.clone();
+        damaged[at] ^= 0x10;
+        assert!(!matches!(read(&damaged), Ok(Some(_))) && read(&record[..at]).is_err());
+    }
+    assert_eq!(read(&[&[2], &record[1..]].concat()), Err(WireError::NewerFormat(2)));
+    assert!(Assembler::default().push::<Reading>(b"", &record).is_err());
+}
+
+#[test]
+fn an_answer_has_the_documented_json() {
+    let query = LiveQuery::new(
+        QueryId::new(0),
+        "web".parse().unwrap(),
+        Moment::from_millis(1500),
+        QuerySpec::new("ip".parse().unwrap()),
+    );
+    let mut answer = Answer::new(
+        &query,
+        Moment::from_millis(2000),
+        Moment::from_millis(3000),
+        Counts::new(12, 3400),
+        Counts::new(512, 81200),
+    );
+    answer.switches = Some([(profile().name, Counts::new(12, 3400))].into());
+    let expected = concat!(
+        r#"{"query":"web","start":"1970-01-01T00:00:02Z","end":"1970-01-01T00:00:03Z","packets":12,"bytes":3400,"#,
+        r#""total_packets":512,"total_bytes":81200,"since":"1970-01-01T00:00:01.5Z","complete":true,"missing":[],"#,
+        r#""suspended":[],"gaps":0,"straddling":0,"switches":{"s1":{"packets":12,"bytes":3400}}}"#
+    );
+    assert_eq!(str::from_utf8(&answer.encode()), Ok(expected));
+    assert_eq!(Answer::decode(expected.as_bytes()), Ok(answer));
+}
+
+#[test]
+fn a_bad_json_record_is_refused_with_its_cause() {
+    let query =
+        |key: &str, value: &str| decode_query(Some(key.as_bytes()), Some(value.as_bytes())).unwrap_err().to_string();
+    assert!(query("a", r#"{"match": "tcp,tp_dst=x"}"#).starts_with("\"match\", column 12: `x` is not a number"));
+    assert!(query("a", r#"{"macth": "tcp"}"#).contains("missing field `match`"));
+    assert!(query("a", r#"["tcp"]"#).contains("not the JSON expected"));
+    assert!(query("a", r#"{"match": "tcp", "topic": "a/b"}"#).contains("cannot hold '/'"));
+    assert!(query("a\nb", r#"{"match": "tcp"}"#).contains("cannot hold '\\n'"));
+
+    let flow =
+        |key: &str, value: &str| decode_flow(Some(key.as_bytes()), Some(value.as_bytes())).unwrap_err().to_string();
+    assert!(flow("s1", r#"{"switch": "s1", "flow": "ip"}"#).contains("a switch's name and `/`"));
+    assert!(flow("s1/1", r#"{"switch": "s2", "flow": "ip"}"#).contains("but the value for `s2`"));
+    assert!(flow("s1/1", r#"{"switch": "s1", "flow": ""}"#).contains("the entry is empty"));
+}
