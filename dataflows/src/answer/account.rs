@@ -1,0 +1,255 @@
+//! One switch's account: turns its readings into growth for its queries.
+
+use std::collections::BTreeMap;
+
+use differential_dataflow::difference::IsZero;
+use flowme_model::record::{CounterId, Incarnation, Layout, Ledger, Loss, PlanVersion, QueryId, Reading, Tenure};
+use flowme_model::{Counts, Entry, Moment, Profile, SwitchName};
+use foldhash::{HashMap, HashSet};
+
+use super::accounts::Credits;
+use super::{Credit, Growth, Report, Windowing};
+use crate::catalog::Catalog;
+
+/// How many readings may wait for one that is late. Any more are dropped, and the next full reading makes up for them.
+const EARLY_READINGS_KEPT: usize = 16;
+
+pub(super) struct Account {
+    pub(super) profile: Profile,
+    ledger: Ledger,
+    through: Moment,
+    early: BTreeMap<(Incarnation, u64), (Reading, Moment)>,
+    is_stored: bool,
+}
+
+/// What one reading adds to each query.
+struct Gains {
+    /// The plan version of the reading before. A tenure that started later has only its starting point now.
+    settled: Option<PlanVersion>,
+    counts: HashMap<QueryId, Counts>,
+    gaps: HashSet<QueryId>,
+}
+
+impl Gains {
+    fn is_steady(&self, tenure: &Tenure) -> bool {
+        Some(tenure.since) <= self.settled
+    }
+}
+
+impl Account {
+    pub(super) fn new(switch: SwitchName) -> Self {
+        let (profile, ledger) = (Profile::new(switch.clone()), Ledger::new(switch));
+        Self { profile, ledger, through: Moment::default(), early: BTreeMap::new(), is_stored: true }
+    }
+
+    /// Goes on from a stored ledger, whose shares count towards the totals again.
+    pub(super) fn resume(&mut self, ledger: Ledger, catalog: &Catalog, credits: &mut Credits) {
+        for (&query, share) in ledger.shares.iter().filter(|share| catalog.get(*share.0).is_some()) {
+            let credit = |switch| Credit { window: Moment::default(), query, switch };
+            credits.add(credit(None), Growth { counts: share.counts, gaps: share.gaps });
+            credits.add(credit(Some(ledger.switch.clone())), Growth { counts: share.itemised, gaps: 0 });
+        }
+        self.ledger = ledger;
+    }
+
+    /// The ledger, if it has changed since it was last taken.
+    pub(super) fn checkpoint(&mut self, catalog: &Catalog) -> Option<Ledger> {
+        self.ledger.shares.retain(|&query, _| catalog.get(query).is_some());
+        (!std::mem::replace(&mut self.is_stored, true)).then(|| self.ledger.clone())
+    }
+
+    pub(super) fn report(&self) -> Report {
+        let layout = &self.ledger.layout;
+        Report {
+            switch: self.profile.name.clone(),
+            through: self.through,
+            counts_up_to: layout.slots.values().map(|tenure| tenure.query).max(),
+            is_full: !layout.suspended.is_empty(),
+        }
+    }
+
+    /// Takes a reading that may be a duplicate, or may have overtaken others.
+    pub(super) fn receive(
+        &mut self,
+        reading: Reading,
+        arrived: Moment,
+        windowing: Windowing,
+        catalog: &mut Catalog,
+        credits: &mut Credits,
+    ) {
+        self.early.insert((reading.incarnation, reading.sequence), (reading, arrived));
+        loop {
+            let expected = self.ledger.incarnation.map(|incarnation| (incarnation, self.ledger.readings));
+            self.early.retain(|&position, _| Some(position) >= expected);
+            let usable =
+                self.early.iter().find(|(position, (reading, _))| reading.is_full || Some(**position) == expected);
+            let Some((reading, arrived)) =
+                usable.map(|usable| *usable.0).and_then(|position| self.early.remove(&position))
+            else {
+                break;
+            };
+
+            // The growth came after the reading before, so this is the first window that may hold some of it.
+            let window = self.through.next_boundary(windowing.interval);
+            let gains = self.enter(&reading, catalog);
+            self.credit(&gains, window, catalog, credits);
+
+            // An agent whose clock runs far ahead must not seem to have reported on the future.
+            let through = reading.taken.min(arrived + windowing.grace);
+            self.through =
+                self.through.max(if reading.is_last { through.next_boundary(windowing.interval) } else { through });
+        }
+        while self.early.len() > EARLY_READINGS_KEPT {
+            self.early.pop_last();
+        }
+    }
+
+    /// Brings the ledger up to a reading, which is either the next one or a full one.
+    fn enter(&mut self, reading: &Reading, catalog: &mut Catalog) -> Gains {
+        let is_same_run = self.ledger.incarnation == Some(reading.incarnation);
+        let mut gains = Gains {
+            settled: self.ledger.layout.version.filter(|_| is_same_run),
+            counts: HashMap::default(),
+            gaps: HashSet::default(),
+        };
+        let has_new_layout =
+            !is_same_run || !reading.changes.is_empty() || reading.earlier_events != self.ledger.events;
+        let before = has_new_layout.then(|| (self.ledger.layout.slots.clone(), self.ledger.layout.suspended.clone()));
+
+        let is_unbroken = if is_same_run && reading.earlier_events == self.ledger.events {
+            self.follow_changes(reading, &mut gains);
+            true
+        } else {
+            self.start_over(reading, is_same_run)
+        };
+        fold(&mut self.ledger, reading.counters.iter().copied(), &mut gains);
+        self.credit_held(reading, catalog, &mut gains);
+
+        let ledger = &mut self.ledger;
+        if let Some((slots, suspended)) = before {
+            ledger.counters.retain(|counter, _| ledger.layout.counters.contains_key(counter));
+            gains.gaps.extend(interrupted(&slots, &suspended, &ledger.layout));
+            if !is_unbroken {
+                let missed_start = ledger.layout.slots.values().filter(|_| reading.sequence > 0);
+                gains.gaps.extend(slots.values().chain(missed_start).map(|tenure| tenure.query));
+            }
+        }
+        ledger.incarnation = Some(reading.incarnation);
+        ledger.readings = reading.sequence.saturating_add(1);
+        ledger.events = reading.earlier_events.saturating_add(reading.events());
+        ledger.has_stopped = reading.is_last;
+        self.is_stored = false;
+        gains
+    }
+
+    /// Applies a reading's changes of layout. A counter that one retires is credited under the layout that it had.
+    fn follow_changes(&mut self, reading: &Reading, gains: &mut Gains) {
+        if reading.changes.is_empty() {
+            return;
+        }
+        let counts: HashMap<CounterId, Counts> = reading.counters.iter().copied().collect();
+        for change in &reading.changes {
+            let retired = self.ledger.layout.retired_by(change).into_iter();
+            fold(&mut self.ledger, retired.filter_map(|counter| Some((counter, *counts.get(&counter)?))), gains);
+            self.ledger.layout.apply(change);
+        }
+    }
+
+    /// Takes the layout from a full reading that does not follow the last. Says whether nothing was lost between them.
+    fn start_over(&mut self, reading: &Reading, is_same_run: bool) -> bool {
+        let ledger = &mut self.ledger;
+        ledger.layout = Layout::default();
+        reading.snapshot.iter().for_each(|snapshot| ledger.layout.apply(snapshot));
+        // A holding counter may have been closed and opened again unseen, so its growth cannot be known.
+        ledger.held = reading.held.iter().map(|held| (held.entry.clone(), held.counts)).collect();
+        if !is_same_run {
+            ledger.counters.clear();
+        }
+        !is_same_run && reading.sequence == 0 && ledger.has_stopped
+    }
+
+    /// Credits what entries counted or lost outside the plan, to the queries that they satisfy.
+    fn credit_held(&mut self, reading: &Reading, catalog: &mut Catalog, gains: &mut Gains) {
+        if reading.held.is_empty() && reading.lost.is_empty() {
+            return;
+        }
+        let steady = self.ledger.layout.slots.values().filter(|tenure| gains.is_steady(tenure));
+        let steady: HashMap<usize, QueryId> =
+            steady.filter_map(|tenure| Some((catalog.slot_of(tenure.query)?, tenure.query))).collect();
+        let mut queries_of = |entry: &Entry| -> Vec<QueryId> {
+            catalog.judge(&self.profile, entry).satisfied.iter().filter_map(|slot| steady.get(&slot).copied()).collect()
+        };
+        for held in &reading.held {
+            let last = match held.is_closed {
+                true => self.ledger.held.remove(&held.entry),
+                false => self.ledger.held.insert(held.entry.clone(), held.counts),
+            };
+            let growth = held.counts.since(last.unwrap_or_default());
+            for query in queries_of(&held.entry) {
+                *gains.counts.entry(query).or_default() += growth;
+            }
+        }
+        for loss in &reading.lost {
+            match loss {
+                Loss::Entry(entry) => gains.gaps.extend(queries_of(entry)),
+                _ => gains.gaps.extend(steady.values()),
+            }
+        }
+    }
+
+    fn credit(&mut self, gains: &Gains, window: Moment, catalog: &Catalog, credits: &mut Credits) {
+        let grown = gains.counts.iter().map(|(&query, &counts)| (query, Growth { counts, gaps: 0 }));
+        let broken = gains.gaps.iter().map(|&query| (query, Growth { counts: Counts::ZERO, gaps: 1 }));
+        for (query, growth) in grown.chain(broken).filter(|gain| !gain.1.is_zero()) {
+            let Some(live) = catalog.get(query) else { continue };
+            let share = self.ledger.shares.entry(query).or_default();
+            share.counts += growth.counts;
+            share.gaps += growth.gaps;
+            credits.add(Credit { window, query, switch: None }, growth);
+            if live.spec.by_switch {
+                share.itemised += growth.counts;
+                credits.add(Credit { window, query, switch: Some(self.profile.name.clone()) }, growth);
+            }
+        }
+    }
+}
+
+/// Adds each counter's growth to the slots of its signature, and each slot's sum to its query.
+fn fold(ledger: &mut Ledger, counters: impl Iterator<Item = (CounterId, Counts)>, gains: &mut Gains) {
+    let layout = &ledger.layout;
+    let mut by_slot = Vec::new();
+    for (counter, counts) in counters {
+        let Some(signature) = layout.counters.get(&counter) else { continue };
+        let last = ledger.counters.entry(counter).or_default();
+        let growth = counts.since(*last);
+        if growth.is_zero() {
+            continue;
+        }
+        *last += growth;
+        by_slot.resize(layout.slots.last_key_value().map_or(0, |last| last.0 + 1), Counts::ZERO);
+        signature.iter().for_each(|slot| {
+            if let Some(sum) = by_slot.get_mut(slot) {
+                *sum += growth;
+            }
+        });
+    }
+    if by_slot.is_empty() {
+        return;
+    }
+    for (&slot, tenure) in &layout.slots {
+        if gains.is_steady(tenure) && !by_slot[slot].is_zero() {
+            *gains.counts.entry(tenure.query).or_default() += by_slot[slot];
+        }
+    }
+}
+
+/// The queries that a switch has stopped counting, or has just turned away.
+fn interrupted(slots: &BTreeMap<usize, Tenure>, suspended: &[QueryId], now: &Layout) -> Vec<QueryId> {
+    let since: HashMap<QueryId, PlanVersion> = now.slots.values().map(|tenure| (tenure.query, tenure.since)).collect();
+    let was_suspended: HashSet<&QueryId> = suspended.iter().collect();
+    // Without a plan the switch is only missing: its new run has not heard from the planner yet.
+    let ended =
+        slots.values().filter(|tenure| now.version.is_some() && since.get(&tenure.query) != Some(&tenure.since));
+    let turned_away = now.suspended.iter().filter(|query| !was_suspended.contains(query));
+    ended.map(|tenure| tenure.query).chain(turned_away.copied()).collect()
+}

@@ -1,0 +1,129 @@
+//! The operator that keeps an account for each switch.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use differential_dataflow::difference::Semigroup;
+use flowme_model::record::{Ledger, LiveQuery};
+use flowme_model::{Profile, SwitchName};
+use foldhash::HashMap;
+use timely::dataflow::operators::vec::{Broadcast, Map};
+use timely::dataflow::operators::{Concatenate, OkErr};
+
+use super::account::Account;
+use super::{Credit, Event, Growth, Report, Windowing};
+use crate::catalog::Catalog;
+use crate::operator::{by_switch, collection, events, everywhere, stepwise, updates};
+use crate::{Collection, Events};
+
+pub(super) struct Accounted<'scope> {
+    pub(super) growth: Collection<'scope, Credit, Growth>,
+    pub(super) reports: Events<'scope, Report>,
+    pub(super) ledgers: Events<'scope, Arc<Ledger>>,
+}
+
+/// Parts the events that concern accounts from those that concern windows.
+pub(super) fn split(events: Events<'_, Event>) -> (Events<'_, Event>, Events<'_, Event>) {
+    events.ok_err(|event| if matches!(event, Event::Tick(_) | Event::ResumeTotals(_)) { Err(event) } else { Ok(event) })
+}
+
+pub(super) fn keep<'scope>(
+    incoming: Events<'scope, Event>,
+    queries: Collection<'scope, LiveQuery>,
+    profiles: Collection<'scope, Profile>,
+    windowing: Windowing,
+) -> Accounted<'scope> {
+    let (addressed, general): (Events<'_, _>, Events<'_, _>) = incoming.ok_err(|event| match &event {
+        Event::Reading(reading, _) => Ok((reading.switch.clone(), event)),
+        Event::ResumeLedger(ledger) => Ok((ledger.switch.clone(), event)),
+        _ => Err(event),
+    });
+    let inputs = queries.scope().concatenate([
+        by_switch(addressed, |(switch, _)| switch).map(|(_, event)| Input::Event(event)),
+        general.broadcast().map(Input::Event),
+        by_switch(updates(profiles), |(profile, _)| &profile.name).map(|(profile, n)| Input::Profile(profile, n)),
+        everywhere(queries).map(|(query, n)| Input::Query(query, n)),
+    ]);
+    let mut accounts = Accounts { windowing, catalog: Catalog::default(), by_switch: BTreeMap::new() };
+    let outputs = stepwise(inputs, "Accounts", move |inputs, outputs| accounts.step(inputs, outputs));
+    Accounted {
+        growth: collection(
+            &outputs,
+            |output| if let Output::Growth(credit, by) = output { Some((credit, by)) } else { None },
+        ),
+        reports: events(&outputs, |output| if let Output::Report(report) = output { Some(report) } else { None }),
+        ledgers: events(&outputs, |output| if let Output::Ledger(ledger) = output { Some(ledger) } else { None }),
+    }
+}
+
+#[derive(Clone)]
+enum Input {
+    Event(Event),
+    Profile(Profile, isize),
+    Query(LiveQuery, isize),
+}
+
+#[derive(Clone)]
+enum Output {
+    Growth(Credit, Growth),
+    Report(Report),
+    Ledger(Arc<Ledger>),
+}
+
+/// One step's growth, summed over a worker's switches before it travels.
+#[derive(Default)]
+pub(super) struct Credits(HashMap<Credit, Growth>);
+
+impl Credits {
+    pub(super) fn add(&mut self, credit: Credit, growth: Growth) {
+        self.0.entry(credit).or_default().plus_equals(&growth);
+    }
+}
+
+struct Accounts {
+    windowing: Windowing,
+    catalog: Catalog,
+    by_switch: BTreeMap<SwitchName, Account>,
+}
+
+impl Accounts {
+    fn step(&mut self, inputs: Vec<Input>, outputs: &mut Vec<Output>) {
+        let (mut queries, mut ledgers, mut readings, mut wants_checkpoint) =
+            (Vec::new(), Vec::new(), Vec::new(), false);
+        for input in inputs {
+            match input {
+                Input::Query(query, n) => queries.push((query, n)),
+                Input::Profile(profile, 1..) => {
+                    account(&mut self.by_switch, &profile.name).profile.clone_from(&profile)
+                }
+                Input::Event(Event::ResumeLedger(ledger)) => ledgers.push(*ledger),
+                Input::Event(Event::Reading(reading, arrived)) => readings.push((*reading, arrived)),
+                Input::Event(Event::Checkpoint) => wants_checkpoint = true,
+                Input::Profile(..) | Input::Event(_) => {}
+            }
+        }
+        self.catalog.apply(queries);
+
+        let mut credits = Credits::default();
+        for ledger in ledgers {
+            account(&mut self.by_switch, &ledger.switch.clone()).resume(ledger, &self.catalog, &mut credits);
+        }
+        readings.sort_by_key(|(reading, _)| (reading.incarnation, reading.sequence));
+        let mut reports = BTreeMap::new();
+        for (reading, arrived) in readings {
+            let account = account(&mut self.by_switch, &reading.switch);
+            account.receive(reading, arrived, self.windowing, &mut self.catalog, &mut credits);
+            reports.insert(account.profile.name.clone(), account.report());
+        }
+        outputs.extend(reports.into_values().map(Output::Report));
+        outputs.extend(credits.0.into_iter().map(|(credit, growth)| Output::Growth(credit, growth)));
+        if wants_checkpoint {
+            let changed = self.by_switch.values_mut().filter_map(|account| account.checkpoint(&self.catalog));
+            outputs.extend(changed.map(|ledger| Output::Ledger(Arc::new(ledger))));
+        }
+    }
+}
+
+fn account<'a>(accounts: &'a mut BTreeMap<SwitchName, Account>, switch: &SwitchName) -> &'a mut Account {
+    accounts.entry(switch.clone()).or_insert_with(|| Account::new(switch.clone()))
+}

@@ -1,0 +1,118 @@
+//! The answer dataflow: from readings to each query's figures, window by window.
+
+mod account;
+mod accounts;
+mod windows;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use differential_dataflow::difference::{IsZero, Semigroup};
+use flowme_model::record::{Answer, Ledger, LiveQuery, QueryId, Reading, Totals};
+use flowme_model::{Counts, Moment, Profile, SwitchName};
+use serde::{Deserialize, Serialize};
+
+use crate::plan::Planned;
+use crate::{Collection, Events};
+
+/// When windows close.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Windowing {
+    /// The length of a window.
+    pub interval: Duration,
+    /// How long after its end a window waits for a switch.
+    pub grace: Duration,
+}
+
+impl Windowing {
+    /// Windows of this length, with this much patience.
+    pub fn new(interval: Duration, grace: Duration) -> Self {
+        Self { interval, grace }
+    }
+}
+
+/// What comes into the answer dataflow besides the fleet's queries and switches.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Event {
+    /// A reading, and when it arrived.
+    Reading(Box<Reading>, Moment),
+    /// The time of day has reached this moment.
+    Tick(Moment),
+    /// Asks for the ledgers that have changed since they were last asked for.
+    Checkpoint,
+    /// A ledger from before a restart. It comes no later than its switch's first reading.
+    ResumeLedger(Box<Ledger>),
+    /// The totals last published before a restart. They come no later than the first tick.
+    ResumeTotals(Totals),
+}
+
+/// What the answer dataflow yields.
+#[non_exhaustive]
+pub struct Answered<'scope> {
+    /// One answer for each live query in each window.
+    pub answers: Events<'scope, Answer>,
+    /// The totals that those answers bring the queries to, to be stored with them.
+    pub totals: Events<'scope, Totals>,
+    /// The ledgers that a checkpoint asked for.
+    pub ledgers: Events<'scope, Arc<Ledger>>,
+}
+
+/// Credits each counter's growth to the queries of its signature, sums over switches, and cuts the sums into windows.
+pub fn answer<'scope>(
+    events: Events<'scope, Event>,
+    queries: Collection<'scope, LiveQuery>,
+    profiles: Collection<'scope, Profile>,
+    planned: &Planned<'scope>,
+    windowing: Windowing,
+) -> Answered<'scope> {
+    let (for_accounts, for_windows) = accounts::split(events);
+    let accounted = accounts::keep(for_accounts, queries.clone(), profiles, windowing);
+    let growth = accounted.growth.consolidate();
+    let straddling = planned.straddling.clone().map(|(_, query)| query).consolidate();
+    let fleet = windows::Fleet { queries, switches: planned.switches.clone(), straddling };
+    let (answers, totals) = windows::close(for_windows, growth, accounted.reports, fleet, windowing);
+    Answered { answers, totals, ledgers: accounted.ledgers }
+}
+
+/// Where growth belongs: to a query, in the window with this end or the next that is open.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+struct Credit {
+    window: Moment,
+    query: QueryId,
+    /// The switch, if the growth is to be itemised and not added to the fleet's figure.
+    switch: Option<SwitchName>,
+}
+
+/// The weight of a [`Credit`], which differential sums over workers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Growth {
+    counts: Counts,
+    gaps: u64,
+}
+
+impl IsZero for Growth {
+    fn is_zero(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+impl Semigroup for Growth {
+    fn plus_equals(&mut self, other: &Self) {
+        self.counts += other.counts;
+        self.gaps = self.gaps.saturating_add(other.gaps);
+    }
+}
+
+/// How far a switch has come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Report {
+    switch: SwitchName,
+    /// Its traffic up to this moment has been credited.
+    through: Moment,
+    /// The newest query that it counts. Switches take queries in order of arrival, so it counts all older ones too.
+    counts_up_to: Option<QueryId>,
+    /// Whether its budget keeps it from counting the rest.
+    is_full: bool,
+}

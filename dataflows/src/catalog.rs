@@ -1,0 +1,79 @@
+//! The live queries, as each worker keeps them.
+
+use std::collections::BTreeMap;
+
+use differential_dataflow::consolidation::consolidate;
+use flowme_model::record::{LiveQuery, QueryId};
+use flowme_model::{Entry, Judgement, Matcher, Profile};
+
+/// Gives each live query a slot in signatures, and judges entries against all of them.
+///
+/// Every worker sees the same changes at the same steps, so every worker gives the same slots.
+#[derive(Default)]
+pub(crate) struct Catalog {
+    by_slot: Vec<Option<LiveQuery>>,
+    slots: BTreeMap<QueryId, usize>,
+    /// Built when first needed, as a change of queries alone seldom needs it.
+    matcher: Option<Matcher>,
+    generation: u64,
+}
+
+impl Catalog {
+    /// Applies one step's changes. A query that comes back with its id, and other options, keeps its slot.
+    pub(crate) fn apply(&mut self, mut changes: Vec<(LiveQuery, isize)>) {
+        consolidate(&mut changes);
+        let added: BTreeMap<QueryId, LiveQuery> =
+            changes.extract_if(.., |change| change.1 > 0).map(|(query, _)| (query.id, query)).collect();
+        let mut is_changed = false;
+        for (query, _) in changes.iter().filter(|change| !added.contains_key(&change.0.id)) {
+            if let Some(slot) = self.slots.remove(&query.id) {
+                self.by_slot[slot] = None;
+                is_changed = true;
+            }
+        }
+        let mut free = 0;
+        for (id, query) in added {
+            let slot = *self.slots.entry(id).or_insert_with(|| {
+                is_changed = true;
+                free += self.by_slot[free..].iter().take_while(|query| query.is_some()).count();
+                free
+            });
+            if slot == self.by_slot.len() {
+                self.by_slot.push(None);
+            }
+            self.by_slot[slot] = Some(query);
+        }
+        if is_changed {
+            self.matcher = None;
+            self.generation += 1;
+        }
+    }
+
+    /// Counts up whenever a query comes or goes.
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// The slots and ids of the queries, in order of arrival.
+    pub(crate) fn in_order(&self) -> impl Iterator<Item = (usize, QueryId)> {
+        self.slots.iter().map(|(&id, &slot)| (slot, id))
+    }
+
+    pub(crate) fn at(&self, slot: usize) -> Option<&LiveQuery> {
+        self.by_slot.get(slot)?.as_ref()
+    }
+
+    pub(crate) fn slot_of(&self, id: QueryId) -> Option<usize> {
+        self.slots.get(&id).copied()
+    }
+
+    pub(crate) fn get(&self, id: QueryId) -> Option<&LiveQuery> {
+        self.at(self.slot_of(id)?)
+    }
+
+    pub(crate) fn judge(&mut self, switch: &Profile, entry: &Entry) -> &Judgement {
+        let queries =
+            self.by_slot.iter().enumerate().filter_map(|(slot, live)| Some((slot, &live.as_ref()?.spec.query)));
+        self.matcher.get_or_insert_with(|| Matcher::new(queries)).judge(switch, entry)
+    }
+}

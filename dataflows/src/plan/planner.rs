@@ -1,0 +1,269 @@
+//! One switch's plan, kept up to date. Entries that come and go are handled here; `regroup` does the rest.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use differential_dataflow::consolidation::consolidate;
+use flowme_model::record::{CounterId, Counters, LayoutChange, Plan, PlanChange, PlanVersion, QueryId, Tenure};
+use flowme_model::{Bitset, Entry, EntryId, Profile, Signature, SwitchName};
+use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
+use super::Output;
+use super::grounds::{Grounds, Place};
+use super::straddling::Straddling;
+use crate::catalog::Catalog;
+
+/// What a change costs a reader besides its content, in units of one placed entry.
+const CHANGE_OVERHEAD: usize = 16;
+/// A small plan is not sent whole more often than this much change calls for.
+const LEAST_SNAPSHOT_WEIGHT: usize = 1024;
+
+/// What happens to one switch in one step.
+#[derive(Default)]
+pub(super) struct Changes {
+    pub(super) entries: Vec<(Entry, isize)>,
+    pub(super) profiles: Vec<(Profile, isize)>,
+    pub(super) resumed: Option<Plan>,
+}
+
+pub(super) struct Row {
+    /// How many keys of the flows topic hold the entry.
+    copies: isize,
+    pub(super) place: Place,
+}
+
+/// The change that a step is making.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub(super) layout: LayoutChange,
+    pub(super) placed: Vec<(EntryId, Counters)>,
+    removed: Vec<EntryId>,
+    /// Whether it will go out as a snapshot, so that nothing need be listed.
+    pub(super) is_whole: bool,
+}
+
+pub(super) struct Planner {
+    pub(super) profile: Profile,
+    has_profile: bool,
+    is_known: bool,
+    pub(super) rows: IndexMap<Entry, Row, RandomState>,
+    pub(super) grounds: Grounds,
+    pub(super) tenures: BTreeMap<usize, Tenure>,
+    /// The slots of `tenures`.
+    pub(super) live: Bitset,
+    pub(super) suspended: Vec<QueryId>,
+    pub(super) straddling: Straddling,
+    /// The generation of the catalog that the plan reflects.
+    generation: Option<u64>,
+    published: Option<PlanVersion>,
+    next_version: PlanVersion,
+    next_counter: CounterId,
+    weight_since_snapshot: usize,
+}
+
+impl Planner {
+    pub(super) fn new(switch: SwitchName, first_version: PlanVersion) -> Self {
+        Self {
+            profile: Profile::new(switch),
+            has_profile: false,
+            is_known: false,
+            rows: IndexMap::default(),
+            grounds: Grounds::default(),
+            tenures: BTreeMap::new(),
+            live: Bitset::default(),
+            suspended: Vec::new(),
+            straddling: Straddling::default(),
+            generation: None,
+            published: None,
+            next_version: first_version,
+            next_counter: CounterId::default(),
+            weight_since_snapshot: 0,
+        }
+    }
+
+    pub(super) fn step(&mut self, changes: Changes, catalog: &mut Catalog, outputs: &mut Vec<Output>) {
+        let Changes { entries, profiles, resumed } = changes;
+        if !self.is_known && entries.is_empty() && profiles.is_empty() && resumed.is_none() {
+            return;
+        }
+        let switch = self.profile.name.clone();
+        let old_profile = self.update_profile(profiles);
+        let mut draft = Draft { is_whole: self.published.is_none() || old_profile.is_some(), ..Draft::default() };
+        draft.layout.version = self.next_version;
+
+        let is_relabelled = old_profile.as_ref().is_some_and(|old| old.labels != self.profile.labels);
+        let has_new_queries = self.generation.replace(catalog.generation()) != Some(catalog.generation());
+        if has_new_queries || is_relabelled {
+            self.straddling.follow(&switch, catalog, is_relabelled, outputs);
+        }
+        let (added, vacated) = self.update_rows(entries, catalog, &mut draft);
+        let judge_all = is_relabelled || resumed.is_some();
+        if let Some(plan) = resumed {
+            self.resume(&plan, catalog, &mut draft);
+        }
+
+        let may_overflow = self.profile.counter_budget.is_some_and(|budget| self.grounds.len() + added.len() > budget);
+        let may_have_room = !self.suspended.is_empty() && !vacated.is_empty();
+        let was_suspended = self.suspended.clone();
+        if has_new_queries || old_profile.is_some() || judge_all || may_overflow || may_have_room {
+            self.regroup(catalog, judge_all, &mut draft);
+        } else {
+            added.iter().for_each(|entry| self.place(entry, catalog, &mut draft));
+            draft.layout.retired.extend(vacated.into_iter().filter_map(|place| self.grounds.retire_if_empty(place)));
+        }
+
+        self.straddling.report(&switch, outputs);
+        let is_known = self.has_profile || !self.rows.is_empty();
+        if std::mem::replace(&mut self.is_known, is_known) != is_known {
+            outputs.push(Output::Known(switch, if is_known { 1 } else { -1 }));
+        }
+        if !draft.is_empty() || self.suspended != was_suspended {
+            outputs.push(Output::Change(Arc::new(self.publish(draft))));
+        }
+    }
+
+    /// Returns the old profile, if it changes.
+    fn update_profile(&mut self, mut updates: Vec<(Profile, isize)>) -> Option<Profile> {
+        consolidate(&mut updates);
+        if updates.is_empty() {
+            return None;
+        }
+        let new = updates.into_iter().find(|update| update.1 > 0).map(|update| update.0);
+        self.has_profile = new.is_some();
+        let new = new.unwrap_or_else(|| Profile::new(self.profile.name.clone()));
+        Some(std::mem::replace(&mut self.profile, new))
+    }
+
+    /// Returns the entries that come, and the places of those that go.
+    fn update_rows(
+        &mut self,
+        updates: Vec<(Entry, isize)>,
+        catalog: &mut Catalog,
+        draft: &mut Draft,
+    ) -> (Vec<Entry>, Vec<Place>) {
+        let known = self.rows.len();
+        let mut shrunk = Vec::new();
+        if known == 0 {
+            self.rows.reserve(updates.len());
+        }
+        for (entry, change) in updates {
+            if change < 0 {
+                shrunk.push(entry.clone());
+            }
+            self.rows.entry(entry).or_insert(Row { copies: 0, place: Place::New }).copies += change;
+        }
+        let added =
+            self.rows[known..].iter().filter(|(_, row)| row.copies > 0).map(|(entry, _)| entry.clone()).collect();
+
+        let mut vacated = Vec::new();
+        for entry in shrunk {
+            let Some((index, _, &Row { copies: ..=0, place })) = self.rows.get_full(&entry) else { continue };
+            self.rows.swap_remove_index(index);
+            if place != Place::New {
+                self.straddling.count_gone(&catalog.judge(&self.profile, &entry).straddled);
+                draft.removed.push(entry.id());
+            }
+            if let Some(ground) = self.grounds.at_mut(place) {
+                ground.entries -= 1;
+                vacated.push(place);
+            }
+        }
+        (added, vacated)
+    }
+
+    /// Puts a new entry in the ground of its signature.
+    fn place(&mut self, entry: &Entry, catalog: &mut Catalog, draft: &mut Draft) {
+        let judgement = catalog.judge(&self.profile, entry);
+        self.straddling.count_new(&judgement.straddled);
+        let mut signature = judgement.satisfied.clone();
+        signature.intersect(&self.live);
+        let place = match self.grounds.find(&signature) {
+            _ if signature.is_empty() => Place::Uncounted,
+            Some(place) => place,
+            None => {
+                let counter = self.open_counter(&signature, draft);
+                self.grounds.open(counter, signature)
+            }
+        };
+        if let Some(ground) = self.grounds.at_mut(place) {
+            ground.entries += 1;
+        }
+        self.rows[entry].place = place;
+        draft.placed.push((entry.id(), self.grounds.counters(place)));
+    }
+
+    pub(super) fn open_counter(&mut self, signature: &Signature, draft: &mut Draft) -> CounterId {
+        let counter = self.next_counter;
+        self.next_counter = counter.next();
+        if !draft.is_whole {
+            draft.layout.opened.push((counter, signature.clone()));
+        }
+        counter
+    }
+
+    /// Takes over the tenures, counters and placements of a published plan, in today's slots.
+    fn resume(&mut self, plan: &Plan, catalog: &Catalog, draft: &mut Draft) {
+        let layout = &plan.layout;
+        let new_slot = |old: usize| catalog.slot_of(layout.slots.get(&old)?.query);
+        self.tenures = layout.slots.iter().filter_map(|(&old, &tenure)| Some((new_slot(old)?, tenure))).collect();
+        self.grounds = Grounds::default();
+        let places: HashMap<CounterId, Place> = (layout.counters.iter())
+            .map(|(&counter, signature)| {
+                (counter, self.grounds.open(counter, signature.iter().filter_map(new_slot).collect()))
+            })
+            .collect();
+        for (entry, row) in &mut self.rows {
+            let counter = plan.placements.get(&entry.id()).and_then(|counters| counters.first());
+            if let Some(&place) = counter.and_then(|counter| places.get(counter)) {
+                row.place = place;
+            }
+        }
+        self.next_counter = layout.next_counter;
+        draft.layout.version = self.next_version.max(layout.version.unwrap_or_default().next());
+        draft.is_whole = true;
+    }
+
+    /// Turns a draft into the next version. Once the changes since the last snapshot outweigh the plan, it is a
+    /// snapshot, so that a reader's work depends on the size of the plan and not on its age.
+    fn publish(&mut self, mut draft: Draft) -> PlanChange {
+        self.weight_since_snapshot += draft.weight();
+        if draft.is_whole
+            || self.weight_since_snapshot > LEAST_SNAPSHOT_WEIGHT.max(self.rows.len() + self.grounds.len())
+        {
+            self.weight_since_snapshot = 0;
+            draft = self.snapshot(draft.layout.version);
+        } else {
+            draft.layout.base = self.published;
+        }
+        draft.layout.suspended.clone_from(&self.suspended);
+        draft.layout.next_counter = self.next_counter;
+        self.published = Some(draft.layout.version);
+        self.next_version = draft.layout.version.next();
+        PlanChange::new(&self.profile, draft.layout, draft.placed, draft.removed)
+    }
+
+    fn snapshot(&self, version: PlanVersion) -> Draft {
+        let mut draft = Draft::default();
+        draft.layout.version = version;
+        draft.layout.admitted = self.tenures.iter().map(|(&slot, &tenure)| (slot, tenure)).collect();
+        draft.layout.opened = self.grounds.iter().map(|ground| (ground.counter, ground.signature.clone())).collect();
+        draft.layout.opened.sort_unstable_by_key(|opened| opened.0);
+        draft.placed = self.rows.iter().map(|(entry, row)| (entry.id(), self.grounds.counters(row.place))).collect();
+        draft
+    }
+}
+
+impl Draft {
+    fn is_empty(&self) -> bool {
+        !self.is_whole && self.weight() == CHANGE_OVERHEAD && self.layout.dropped.is_empty()
+    }
+
+    fn weight(&self) -> usize {
+        let LayoutChange { retired, admitted, joined, opened, .. } = &self.layout;
+        // A counter's id takes about an eighth of the room of a placed entry.
+        let ids = retired.len() + joined.iter().map(|joined| joined.1.len()).sum::<usize>();
+        CHANGE_OVERHEAD + self.placed.len() + self.removed.len() + admitted.len() + opened.len() + ids.div_ceil(8)
+    }
+}
