@@ -1,0 +1,192 @@
+//! The agent: one for each switch. It publishes the table, applies plans, and publishes readings.
+//!
+//! [`Agent`] is a state machine with no I/O and no clock, [`drive`] connects it to a switch, and [`run`] to the bus.
+
+mod meter;
+mod runner;
+
+use std::collections::VecDeque;
+
+use anyhow::Result;
+use flowme_model::record::{Counters, Plan, PlanChange, Reading, Registration};
+use flowme_model::{Entry, EntryId, Moment};
+use foldhash::{HashMap, HashSet};
+
+use self::meter::Meter;
+pub(crate) use self::runner::run;
+use crate::switch::{Growth, Move, Switch, TableChange};
+
+pub(crate) enum Event {
+    Table(Vec<TableChange>),
+    Plans(Vec<PlanChange>),
+    /// It is time for a reading.
+    Tick,
+    /// The agent is about to end, and the switch with it if `is_last`.
+    Stop {
+        is_last: bool,
+    },
+    /// The switch's answer to [`Action::Read`].
+    Counted(Growth),
+}
+
+#[derive(Debug)]
+pub(crate) enum Action {
+    Assign(Vec<Move>),
+    Read,
+    Publish(Outgoing),
+}
+
+#[derive(Debug)]
+pub(crate) enum Outgoing {
+    Table(TableChange),
+    Reading(Box<Reading>),
+}
+
+/// How an agent is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Status {
+    pub(crate) entries: usize,
+    /// The plan's counters, once one has been applied.
+    pub(crate) counters: Option<usize>,
+}
+
+pub(crate) struct Agent {
+    registration: Registration,
+    /// Each entry, with the counters that the switch has for it.
+    table: HashMap<EntryId, (Entry, Option<Counters>)>,
+    plan: Plan,
+    phase: Phase,
+    meter: Meter,
+    is_last: bool,
+}
+
+enum Phase {
+    AwaitingTable,
+    /// No plan is applied until one has these entries. A table can be far larger than the counter budget, so a plan
+    /// made from part of it would leave the rest with nowhere to count.
+    AwaitingPlan(HashSet<EntryId>),
+    Counting,
+}
+
+impl Agent {
+    pub(crate) fn new(registration: Registration) -> Self {
+        let meter = Meter::new(registration.profile.name.clone(), registration.incarnation);
+        Self {
+            registration,
+            table: HashMap::default(),
+            plan: Plan::default(),
+            phase: Phase::AwaitingTable,
+            meter,
+            is_last: false,
+        }
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let counters = matches!(self.phase, Phase::Counting).then_some(self.plan.layout.counters.len());
+        Status { entries: self.table.len(), counters }
+    }
+
+    pub(crate) fn handle(&mut self, event: Event, now: Moment) -> Vec<Action> {
+        match event {
+            Event::Table(changes) => self.follow_table(changes),
+            Event::Plans(changes) => self.follow_plan(&changes),
+            Event::Tick => vec![Action::Read],
+            Event::Stop { is_last } => {
+                self.is_last = is_last;
+                vec![Action::Read]
+            }
+            Event::Counted(growth) => {
+                let layout = matches!(self.phase, Phase::Counting).then_some(&self.plan.layout);
+                let is_held = |entry: &Entry| matches!(self.table.get(&entry.id()), Some((_, None)));
+                let mut reading = self.meter.take_reading(growth, layout, is_held, now);
+                reading.is_last = self.is_last;
+                vec![Action::Publish(Outgoing::Reading(Box::new(reading)))]
+            }
+        }
+    }
+
+    fn follow_table(&mut self, changes: Vec<TableChange>) -> Vec<Action> {
+        let mut added = Vec::new();
+        for change in &changes {
+            match change {
+                TableChange::Added(entry) => {
+                    added.push(entry.id());
+                    self.table.insert(entry.id(), (entry.clone(), None));
+                }
+                TableChange::Removed(entry) => drop(self.table.remove(&entry.id())),
+            }
+        }
+        if let Phase::AwaitingTable = self.phase {
+            self.phase = Phase::AwaitingPlan(added.iter().copied().collect());
+        }
+        let mut actions: Vec<_> = changes.into_iter().map(|change| Action::Publish(Outgoing::Table(change))).collect();
+        // An entry that went and came back may still be in the plan.
+        actions.extend(self.apply(added, false));
+        actions
+    }
+
+    fn follow_plan(&mut self, changes: &[PlanChange]) -> Vec<Action> {
+        let (mut touched, mut is_whole, mut has_new_queries) = (Vec::new(), false, false);
+        for change in changes {
+            if !self.plan.apply(change) {
+                continue;
+            }
+            touched.extend(change.placed.iter().map(|placed| placed.0).chain(change.removed.iter().copied()));
+            is_whole |= change.is_snapshot();
+            has_new_queries |= !change.layout.admitted.is_empty();
+            if let Phase::Counting = self.phase {
+                self.meter.note(change.layout.clone());
+            }
+        }
+        self.apply(if is_whole { self.table.keys().copied().collect() } else { touched }, has_new_queries)
+    }
+
+    /// Brings some entries in line with the plan. The reading that follows is the starting point of new queries.
+    fn apply(&mut self, mut entries: Vec<EntryId>, mut read: bool) -> Vec<Action> {
+        match &mut self.phase {
+            Phase::AwaitingTable => return Vec::new(),
+            Phase::AwaitingPlan(awaited) => {
+                awaited.retain(|entry| self.table.contains_key(entry) && !self.plan.placements.contains_key(entry));
+                if !awaited.is_empty() || self.plan.profile.as_ref() != Some(&self.registration.profile) {
+                    return Vec::new();
+                }
+                self.phase = Phase::Counting;
+                self.plan.layout.snapshot().into_iter().for_each(|snapshot| self.meter.note(snapshot.into()));
+                (entries, read) = (self.table.keys().copied().collect(), true);
+            }
+            Phase::Counting => {}
+        }
+        let moves: Vec<Move> = (entries.into_iter())
+            .filter_map(|entry| {
+                let (applied, planned) = (&mut self.table.get_mut(&entry)?.1, self.plan.placements.get(&entry));
+                (applied.as_ref() != planned).then(|| {
+                    *applied = planned.cloned();
+                    Move { entry, counters: planned.cloned() }
+                })
+            })
+            .collect();
+        (!moves.is_empty()).then_some(Action::Assign(moves)).into_iter().chain(read.then_some(Action::Read)).collect()
+    }
+}
+
+/// Gives an agent the news of its switch and then an event, carries out its actions, and returns what it publishes.
+pub(crate) fn drive(
+    agent: &mut Agent,
+    switch: &mut dyn Switch,
+    event: Option<Event>,
+    now: Moment,
+) -> Result<Vec<Outgoing>> {
+    let mut events: VecDeque<Event> = [Event::Table(switch.table_changes()?)].into_iter().chain(event).collect();
+    let mut outgoing = Vec::new();
+    while let Some(event) = events.pop_front() {
+        for action in agent.handle(event, now) {
+            match action {
+                Action::Assign(moves) => switch.assign(&moves)?,
+                // The counts are handled before anything else can change the plan that they were read under.
+                Action::Read => events.push_front(Event::Counted(switch.read()?)),
+                Action::Publish(message) => outgoing.push(message),
+            }
+        }
+    }
+    Ok(outgoing)
+}

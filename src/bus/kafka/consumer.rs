@@ -1,0 +1,137 @@
+//! Reads a topic on a thread of its own, into a subscription's queue.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
+use rdkafka::types::RDKafkaErrorCode;
+use rdkafka::{Message, Offset, TopicPartitionList};
+use tokio::sync::mpsc::Sender;
+use tracing::{debug, warn};
+
+use super::client::Observer;
+use super::{Kafka, REQUEST_TIMEOUT, partition_of};
+use crate::bus::subscription::Batch;
+use crate::bus::{Delivered, Selection, Start, Subscription, Topic};
+
+/// How long an idle reader takes to notice that its subscriber has gone.
+const IDLE_WAIT: Duration = Duration::from_millis(500);
+
+impl Kafka {
+    pub(in crate::bus) async fn subscribe(&self, topic: &Topic, selection: Selection) -> Result<Subscription> {
+        let topic = self.name_of(topic);
+        let count = self.partitions(&topic);
+        let own = selection.switch.as_ref().map(|switch| partition_of(switch, count));
+        let unread = (0..count).filter(|&partition| own.is_none_or(|own| own == partition)).collect();
+        let mut reader = Reader { consumer: self.settings.consumer(&self.observer)?, topic, selection, unread };
+        let reader = tokio::task::spawn_blocking(move || reader.assign().map(|()| reader)).await??;
+
+        let (sender, subscription) = Subscription::new();
+        std::thread::Builder::new().name("kafka reader".to_owned()).spawn(move || reader.pump(&sender))?;
+        Ok(subscription)
+    }
+}
+
+struct Reader {
+    consumer: BaseConsumer<Observer>,
+    topic: String,
+    selection: Selection,
+    /// The partitions whose end has not been reached yet.
+    unread: BTreeSet<i32>,
+}
+
+impl Reader {
+    fn assign(&mut self) -> Result<()> {
+        let mut list = TopicPartitionList::new();
+        for &partition in &self.unread {
+            let offset = match &self.selection.start {
+                // The end is looked up now, so that nothing published after `subscribe` returns is passed over.
+                Start::End => Offset::Offset(self.watermarks(partition)?.1),
+                Start::At(offsets) => match offsets.get(&partition) {
+                    None => Offset::Beginning,
+                    Some(&wanted) => {
+                        let (low, high) = self.watermarks(partition)?;
+                        if !(low..=high).contains(&wanted) {
+                            warn!(
+                                topic = self.topic,
+                                partition, "records were lost unread: offset {wanted} is outside {low} to {high}"
+                            );
+                        }
+                        Offset::Offset(if wanted > high { low } else { wanted.max(low) })
+                    }
+                },
+            };
+            list.add_partition_offset(&self.topic, partition, offset)?;
+        }
+        self.consumer.assign(&list).with_context(|| format!("cannot read {}", self.topic))
+    }
+
+    fn watermarks(&self, partition: i32) -> Result<(i64, i64)> {
+        // A topic that was just created may have no leader yet.
+        let fetch = || self.consumer.fetch_watermarks(&self.topic, partition, REQUEST_TIMEOUT);
+        let is_early = |error: &KafkaError| {
+            use RDKafkaErrorCode::{
+                LeaderNotAvailable, NotLeaderForPartition, UnknownPartition, UnknownTopicOrPartition,
+            };
+            matches!(
+                error.rdkafka_error_code(),
+                Some(LeaderNotAvailable | NotLeaderForPartition | UnknownPartition | UnknownTopicOrPartition)
+            )
+        };
+        let mut outcome = fetch();
+        for _ in 0..50 {
+            if !outcome.as_ref().is_err_and(is_early) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(100));
+            outcome = fetch();
+        }
+        outcome.with_context(|| format!("cannot read {}", self.topic))
+    }
+
+    fn pump(mut self, sender: &Sender<Result<Batch>>) {
+        let mut has_caught_up = false;
+        while !sender.is_closed() {
+            let batch = self.fill(if has_caught_up || !self.unread.is_empty() { IDLE_WAIT } else { Duration::ZERO });
+            let is_news =
+                batch.as_ref().map_or(true, |batch| !batch.is_empty() || batch.has_caught_up != has_caught_up);
+            has_caught_up = self.unread.is_empty();
+            let has_failed = batch.is_err();
+            if is_news && sender.blocking_send(batch).is_err() || has_failed {
+                break;
+            }
+        }
+    }
+
+    /// Waits for a first record, and adds those that are ready after it.
+    fn fill(&mut self, mut wait: Duration) -> Result<Batch> {
+        let mut batch = Batch::default();
+        while let Some(polled) = (!batch.is_full()).then(|| self.consumer.poll(std::mem::take(&mut wait))).flatten() {
+            match polled {
+                Ok(message) if self.selection.wants(message.key()) => batch.push(Delivered {
+                    partition: message.partition(),
+                    offset: message.offset(),
+                    key: message.key().map(<[u8]>::to_vec),
+                    value: message.payload().map(<[u8]>::to_vec),
+                }),
+                Ok(_) => {}
+                Err(KafkaError::PartitionEOF(partition)) => drop(self.unread.remove(&partition)),
+                Err(error) if is_lasting(&error) => {
+                    return Err(error).with_context(|| format!("cannot read {}", self.topic));
+                }
+                Err(error) => debug!(topic = self.topic, "{error}"),
+            }
+        }
+        batch.has_caught_up = self.unread.is_empty();
+        Ok(batch)
+    }
+}
+
+/// Whether trying again, as librdkafka does by itself, would not help.
+fn is_lasting(error: &KafkaError) -> bool {
+    use RDKafkaErrorCode::{BadCompression, NotImplemented, TopicAuthorizationFailed};
+    matches!(error, KafkaError::MessageConsumptionFatal(_))
+        || matches!(error.rdkafka_error_code(), Some(TopicAuthorizationFailed | NotImplemented | BadCompression))
+}

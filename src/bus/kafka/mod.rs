@@ -1,0 +1,120 @@
+//! The bus on Kafka.
+
+mod client;
+mod consumer;
+mod topics;
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use flowme_model::SwitchName;
+use foldhash::HashMap;
+use rdkafka::error::KafkaError;
+use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
+use rdkafka::types::RDKafkaErrorCode;
+
+pub(crate) use self::client::KafkaSettings;
+use self::client::Observer;
+use super::{Record, Route, Topic};
+
+/// How long a request may take. It leaves room to say within ten seconds that no broker is in reach.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(6);
+
+pub(crate) struct Kafka {
+    settings: KafkaSettings,
+    observer: Observer,
+    producer: FutureProducer<Observer>,
+    cluster: Mutex<Cluster>,
+    /// The topics that have been created or checked.
+    ensured: tokio::sync::Mutex<HashSet<Topic>>,
+}
+
+/// What the brokers last said of themselves.
+#[derive(Default)]
+struct Cluster {
+    brokers: usize,
+    partitions: HashMap<String, i32>,
+}
+
+impl Kafka {
+    pub(super) async fn connect(settings: KafkaSettings) -> Result<Self> {
+        let observer = Observer::default();
+        let producer = settings.producer(&observer)?;
+        let kafka =
+            Self { settings, observer, producer, cluster: Mutex::default(), ensured: tokio::sync::Mutex::default() };
+        kafka.refresh().await?;
+        kafka.observer.start_warning();
+        Ok(kafka)
+    }
+
+    pub(super) fn name_of(&self, topic: &Topic) -> String {
+        topic.name(self.settings.prefix.as_str())
+    }
+
+    pub(super) async fn publish(&self, records: Vec<Record>) -> Result<()> {
+        let mut deliveries = Vec::with_capacity(records.len());
+        for run in records.chunk_by(|a, b| a.topic == b.topic) {
+            let topic: Arc<str> = self.name_of(&run[0].topic).into();
+            let partitions = self.partitions(&topic);
+            for record in run {
+                let mut next = FutureRecord::<[u8], [u8]>::to(&topic).key(&record.key);
+                next.payload = record.value.as_deref();
+                next.partition = match &record.route {
+                    Route::Key => None,
+                    Route::Switch(switch) => Some(partition_of(switch, partitions)),
+                    Route::Partition(partition) => Some(*partition),
+                };
+                let delivery = loop {
+                    match self.producer.send_result(next) {
+                        Ok(delivery) => break delivery,
+                        Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), refused)) => next = refused,
+                        Err((error, _)) => return Err(error).with_context(|| format!("cannot publish to {topic}")),
+                    }
+                    tokio::time::sleep(Duration::from_millis(5)).await;
+                };
+                deliveries.push((Arc::clone(&topic), delivery));
+            }
+        }
+        for (topic, delivery) in deliveries {
+            delivery.await?.map_err(|(error, _)| error).with_context(|| format!("cannot publish to {topic}"))?;
+        }
+        Ok(())
+    }
+
+    /// The number of a topic's partitions: none if it does not exist.
+    fn partitions(&self, topic: &str) -> i32 {
+        self.cluster().partitions.get(topic).copied().unwrap_or(0)
+    }
+
+    fn cluster(&self) -> std::sync::MutexGuard<'_, Cluster> {
+        self.cluster.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Asks about all topics. Asking about one by name could make the broker create it, with the wrong settings.
+    async fn refresh(&self) -> Result<()> {
+        let producer = self.producer.clone();
+        let fetch = move || {
+            let metadata = producer.client().fetch_metadata(None, REQUEST_TIMEOUT)?;
+            let is_ready = |topic: &&rdkafka::metadata::MetadataTopic| topic.error().is_none();
+            let topics = metadata
+                .topics()
+                .iter()
+                .filter(is_ready)
+                .map(|topic| (topic.name().to_owned(), topic.partitions().len() as i32));
+            Ok(Cluster { brokers: metadata.brokers().len(), partitions: topics.collect() })
+        };
+        let cluster = tokio::task::spawn_blocking(fetch).await?.map_err(|error: KafkaError| {
+            let cause = self.observer.last_error().unwrap_or_else(|| error.to_string());
+            anyhow!("cannot reach a Kafka broker at {}: {cause}", self.settings.brokers)
+        })?;
+        *self.cluster() = cluster;
+        Ok(())
+    }
+}
+
+/// The partition of a switch's records. Agents and servers of all releases must agree on it.
+fn partition_of(switch: &SwitchName, partitions: i32) -> i32 {
+    (xxhash_rust::xxh3::xxh3_64(switch.as_str().as_bytes()) % partitions.max(1) as u64) as i32
+}

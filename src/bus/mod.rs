@@ -1,0 +1,121 @@
+//! The bus: topics of keyed records, on Kafka or inside the process.
+
+mod kafka;
+mod memory;
+mod subscription;
+mod topic;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use flowme_model::SwitchName;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::kafka::KafkaSettings;
+pub(crate) use self::subscription::{Delivered, Selection, Start, Subscription};
+pub(crate) use self::topic::Topic;
+
+/// How long a command that is ending waits for the broker to take its last records.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A record to publish.
+#[derive(Clone, Debug)]
+pub(crate) struct Record {
+    topic: Topic,
+    key: Vec<u8>,
+    value: Option<Vec<u8>>,
+    route: Route,
+}
+
+/// How a record's partition is chosen.
+#[derive(Clone, Debug)]
+pub(crate) enum Route {
+    /// By its key, as Kafka's Java producer does.
+    Key,
+    /// By its switch, so that all of a switch's records keep their order.
+    Switch(SwitchName),
+    Partition(i32),
+}
+
+impl Record {
+    pub(crate) fn new(topic: Topic, key: impl Into<Vec<u8>>, value: Vec<u8>) -> Self {
+        Self { topic, key: key.into(), value: Some(value), route: Route::Key }
+    }
+
+    /// A record that removes its key from a compacted topic.
+    pub(crate) fn removal(topic: Topic, key: impl Into<Vec<u8>>) -> Self {
+        Self { topic, key: key.into(), value: None, route: Route::Key }
+    }
+
+    pub(crate) fn via(self, route: Route) -> Self {
+        Self { route, ..self }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum Bus {
+    Kafka(Arc<kafka::Kafka>),
+    Memory(Arc<memory::Memory>),
+}
+
+impl Bus {
+    pub(crate) fn in_process() -> Self {
+        Self::Memory(Arc::default())
+    }
+
+    /// Connects to Kafka, or says within seconds why it cannot.
+    pub(crate) async fn connect(settings: KafkaSettings) -> Result<Self> {
+        Ok(Self::Kafka(Arc::new(kafka::Kafka::connect(settings).await?)))
+    }
+
+    /// A topic's full name.
+    pub(crate) fn name_of(&self, topic: &Topic) -> String {
+        match self {
+            Self::Kafka(kafka) => kafka.name_of(topic),
+            Self::Memory(_) => topic.name("flowme"),
+        }
+    }
+
+    /// Creates the topics that are missing, and warns of wrong settings on the others.
+    pub(crate) async fn ensure(&self, topics: &[Topic]) -> Result<()> {
+        match self {
+            Self::Kafka(kafka) => kafka.ensure(topics).await,
+            Self::Memory(_) => Ok(()),
+        }
+    }
+
+    /// Publishes records in order, and returns once all are safely stored. While the broker is away, it waits.
+    pub(crate) async fn publish(&self, records: Vec<Record>) -> Result<()> {
+        match self {
+            Self::Kafka(kafka) => kafka.publish(records).await,
+            Self::Memory(memory) => {
+                memory.publish(records).await;
+                Ok(())
+            }
+        }
+    }
+
+    /// Follows a topic. One that does not exist is taken for empty.
+    pub(crate) async fn subscribe(&self, topic: Topic, selection: Selection) -> Result<Subscription> {
+        match self {
+            Self::Kafka(kafka) => kafka.subscribe(&topic, selection).await,
+            Self::Memory(memory) => Ok(memory.subscribe(&topic, selection)),
+        }
+    }
+
+    /// What a topic holds now.
+    pub(crate) async fn read_all(&self, topic: Topic, selection: Selection) -> Result<Vec<Delivered>> {
+        self.subscribe(topic, selection).await?.catch_up().await
+    }
+}
+
+/// Waits for `work` on the bus for as long as it takes, but only briefly once `stop` is cancelled.
+pub(crate) async fn within_patience<T>(stop: &CancellationToken, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        done = work => done,
+        () = async { stop.cancelled().await; tokio::time::sleep(PATIENCE).await } => {
+            Err(anyhow!("the broker did not answer within {} seconds", PATIENCE.as_secs()))
+        }
+    }
+}

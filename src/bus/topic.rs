@@ -1,0 +1,53 @@
+//! FlowME's topics, and the settings that each needs.
+
+use flowme_model::TopicName;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Topic {
+    Queries,
+    Flows,
+    Switches,
+    Assignments,
+    Readings,
+    Checkpoints,
+    /// The common topic for answers, or the one that a query chose.
+    Answers(Option<TopicName>),
+    Rejects,
+}
+
+impl Topic {
+    pub(super) fn name(&self, prefix: &str) -> String {
+        let ending = match self {
+            Self::Queries => "queries",
+            Self::Flows => "flows",
+            Self::Switches => "switches",
+            Self::Assignments => "assignments",
+            Self::Readings => "readings",
+            Self::Checkpoints => "checkpoints",
+            Self::Answers(None) => "answers",
+            Self::Answers(Some(chosen)) => return format!("{prefix}.answers.{chosen}"),
+            Self::Rejects => "rejects",
+        };
+        format!("{prefix}.{ending}")
+    }
+
+    /// Whether it holds state, so that the last value of each key must never expire.
+    pub(super) fn is_compacted(&self) -> bool {
+        matches!(self, Self::Queries | Self::Flows | Self::Switches | Self::Assignments | Self::Checkpoints)
+    }
+
+    /// Whether it is spread over partitions. The others have one, which keeps all of their records in order.
+    pub(super) fn is_partitioned(&self) -> bool {
+        matches!(self, Self::Flows | Self::Assignments | Self::Readings)
+    }
+
+    pub(super) fn settings(&self) -> &'static [(&'static str, &'static str)] {
+        match self {
+            // Compaction leaves the open segment alone, so short segments keep a restart short.
+            Self::Assignments | Self::Checkpoints => &[("cleanup.policy", "compact"), ("segment.ms", "600000")],
+            Self::Queries | Self::Flows | Self::Switches => &[("cleanup.policy", "compact"), ("segment.ms", "3600000")],
+            Self::Readings => &[("cleanup.policy", "delete"), ("retention.ms", "86400000"), ("segment.ms", "3600000")],
+            Self::Answers(_) | Self::Rejects => &[("cleanup.policy", "delete")],
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! The one place that reads the time of day.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use flowme_model::Moment;
+
+pub(crate) fn now() -> Moment {
+    Moment::default() + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+/// Sleeps until the time of day reaches `due`, or until the clock is set back to more than `horizon` before it.
+pub(crate) async fn sleep_until(due: Moment, horizon: Duration) {
+    while let Some(left) = Some(due.since(now())).filter(|left| !left.is_zero() && *left <= horizon) {
+        tokio::time::sleep(left).await;
+    }
+}

@@ -1,0 +1,132 @@
+//! Flags that several commands share.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::builder::RangedU64ValueParser;
+use clap::{Args, value_parser};
+use flowme_dataflows::answer::Windowing;
+use flowme_model::TopicName;
+
+use crate::bus::{Bus, KafkaSettings};
+use crate::failure::bad_input;
+use crate::input::{Source, read_text};
+use crate::server;
+
+const MOST_WORKERS: u64 = 256;
+
+#[derive(Args)]
+#[command(next_help_heading = "Kafka")]
+pub(super) struct KafkaArgs {
+    /// Kafka's bootstrap brokers, such as kafka1:9092,kafka2:9092
+    #[arg(long, env = "FLOWME_BROKERS", value_name = "HOSTS")]
+    pub(super) brokers: Option<String>,
+    /// The start of every topic's name
+    #[arg(long, env = "FLOWME_PREFIX", value_name = "NAME", default_value = "flowme")]
+    prefix: TopicName,
+    /// A setting for librdkafka, such as security.protocol=ssl
+    #[arg(long = "kafka", env = "FLOWME_KAFKA", hide_env_values = true, value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+    /// A file of such settings, one a line
+    #[arg(long, env = "FLOWME_KAFKA_CONFIG", value_name = "FILE")]
+    kafka_config: Option<Source>,
+    /// Partitions for the flows, assignments and readings topics, if they have to be created
+    #[arg(long, env = "FLOWME_PARTITIONS", value_name = "N", default_value_t = 8, value_parser = value_parser!(i32).range(1..=10_000))]
+    partitions: i32,
+}
+
+impl KafkaArgs {
+    pub(super) async fn connect(&self) -> Result<Bus> {
+        let Some(brokers) = self.brokers.clone().filter(|brokers| !brokers.trim().is_empty()) else {
+            return Err(bad_input("this command needs Kafka: give --brokers HOSTS, or set FLOWME_BROKERS"));
+        };
+        let overrides = self.overrides()?;
+        Bus::connect(KafkaSettings { brokers, prefix: self.prefix.clone(), partitions: self.partitions, overrides })
+            .await
+    }
+
+    /// The settings from the file, and then those from flags. A bad one is not echoed, as it may be a secret.
+    fn overrides(&self) -> Result<Vec<(String, String)>> {
+        let split = |setting: &str| {
+            setting.split_once('=').map(|(key, value)| (key.trim().to_owned(), value.trim().to_owned()))
+        };
+        let mut overrides = Vec::new();
+        if let Some(file) = &self.kafka_config {
+            let text = read_text(file)?;
+            for (number, line) in
+                (1..).zip(text.lines().map(str::trim)).filter(|line| !line.1.is_empty() && !line.1.starts_with('#'))
+            {
+                overrides.push(
+                    split(line)
+                        .ok_or_else(|| bad_input(format!("{file}, line {number}: a setting is written KEY=VALUE")))?,
+                );
+            }
+        }
+        for setting in &self.settings {
+            overrides.push(split(setting).ok_or_else(|| bad_input("--kafka takes KEY=VALUE"))?);
+        }
+        Ok(overrides)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct WorkersArg {
+    /// Worker threads
+    #[arg(long, env = "FLOWME_WORKERS", value_name = "N", default_value_t = 1, value_parser = RangedU64ValueParser::<usize>::new().range(1..=MOST_WORKERS))]
+    pub(super) workers: usize,
+}
+
+#[derive(Args)]
+pub(super) struct IntervalArg {
+    /// The length of a window, and the time between readings: 500ms, 10s, 1m
+    #[arg(long, env = "FLOWME_INTERVAL", value_name = "TIME", default_value = "1s", value_parser = duration)]
+    pub(super) interval: Duration,
+}
+
+#[derive(Args)]
+pub(super) struct ServerArgs {
+    #[command(flatten)]
+    interval: IntervalArg,
+    /// How long after its end a window waits for a switch that has not reported
+    #[arg(long, env = "FLOWME_GRACE", value_name = "TIME", default_value = "2s", value_parser = duration)]
+    grace: Duration,
+    #[command(flatten)]
+    workers: WorkersArg,
+}
+
+impl ServerArgs {
+    pub(super) fn settings(&self) -> server::Settings {
+        server::Settings {
+            workers: self.workers.workers,
+            windowing: Windowing::new(self.interval.interval, self.grace),
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct TableArgs {
+    /// Go on past lines of a table that cannot be read, and say how many there were
+    #[arg(long, env = "FLOWME_SKIP_BAD_LINES", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(super) skip_bad_lines: bool,
+}
+
+pub(super) fn duration(text: &str) -> Result<Duration, String> {
+    const SHORTEST: Duration = Duration::from_millis(10);
+    const LONGEST: Duration = Duration::from_secs(24 * 60 * 60);
+    let duration = text.parse::<jiff::SignedDuration>().ok().and_then(|duration| Duration::try_from(duration).ok());
+    let duration =
+        duration.filter(|duration| (SHORTEST..=LONGEST).contains(duration) && duration.subsec_nanos() % 1_000_000 == 0);
+    duration.ok_or_else(|| "write a time from 10ms to 24h with its unit, such as 500ms, 10s or 1m".to_owned())
+}
+
+/// Reads `10%` or `0.1`.
+pub(super) fn fraction(text: &str) -> Result<f64, String> {
+    let number = match text.strip_suffix('%') {
+        Some(percent) => percent.trim().parse::<f64>().map(|percent| percent / 100.0),
+        None => text.parse(),
+    };
+    number
+        .ok()
+        .filter(|number| (0.0..=1.0).contains(number))
+        .ok_or_else(|| "write a share such as 10% or 0.1".to_owned())
+}

@@ -1,0 +1,111 @@
+//! `flowme demo`
+
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use fastrand::Rng;
+use flowme_model::record::QuerySpec;
+use flowme_model::{Profile, Row, read_queries};
+use tokio_util::sync::CancellationToken;
+
+use super::args::{ServerArgs, duration};
+use super::local::LocalFleet;
+use super::runtime;
+use crate::bus::Bus;
+use crate::output::{self, print_answers};
+use crate::packet::Frame;
+use crate::switch::simulated::{DEFAULT_BUDGET, SimulatedSwitch};
+use crate::workload::{Shares, frame_for};
+
+const SWITCHES: [(&str, &str); 4] =
+    [("edge1", "role=edge"), ("edge2", "role=edge"), ("edge3", "role=edge"), ("core1", "role=core")];
+const ENTRIES: usize = 2000;
+const QUERIES: &str = "
+    https: tcp,tp_dst=443
+    web: tcp and (tp_dst=80 or tp_dst=443 or tp_dst=8080)
+    dns: tp_dst=53
+    voice: udp,ip_dscp=46
+    guests at the edge: switch.role=edge,dl_vlan=30
+    database from outside: tp_dst=5432 and not nw_src=10.1.0.0/21
+";
+/// Each switch gets a burst of packets, and has one entry replaced, this often.
+const BEAT: Duration = Duration::from_millis(100);
+
+/// Watch a small simulated fleet answer queries, with nothing to install
+#[derive(Args)]
+#[command(after_help = "Example: flowme demo --duration 10s")]
+pub(super) struct Demo {
+    /// End after this long, and not at Ctrl-C
+    #[arg(long, env = "FLOWME_DURATION", value_name = "TIME", value_parser = duration)]
+    duration: Option<Duration>,
+    #[command(flatten)]
+    server: ServerArgs,
+}
+
+impl Demo {
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        let queries = read_queries(QUERIES)?;
+        output::note(
+            "Four simulated switches carry made-up traffic while their tables change. Ctrl-C ends the demo.\n",
+        );
+        queries.iter().for_each(|line| output::note(format_args!("  {}: {}", line.name, line.query.text())));
+        output::note("");
+        let queries = queries.into_iter().map(|line| (line.name, QuerySpec::new(line.query))).collect();
+
+        runtime::until_stopped(async |stop| {
+            let mut fleet = LocalFleet::start(Bus::in_process(), self.server.settings(), queries).await?;
+            let stop_traffic = stop.child_token();
+            for (seed, (name, label)) in (0..).zip(SWITCHES) {
+                let profile =
+                    Profile::new(name.parse()?).with_labels([label.parse()?]).with_budget(Some(DEFAULT_BUDGET));
+                fleet.add_switch(profile, busy_switch(seed, stop_traffic.clone()));
+            }
+            let mut has_shown_switches = as_json;
+            let show = async {
+                loop {
+                    let answers = fleet.next_answers().await?;
+                    if !fleet.is_counting() {
+                        continue;
+                    }
+                    if !std::mem::replace(&mut has_shown_switches, true) {
+                        output::line(format_args!("{}\n", fleet.summary()))?;
+                    }
+                    print_answers(&answers, as_json)?;
+                }
+            };
+            let shown: Result<()> = tokio::select! {
+                failed = show => failed,
+                () = tokio::time::sleep(self.duration.unwrap_or(Duration::MAX)) => Ok(()),
+                () = stop.cancelled() => Ok(()),
+            };
+            stop_traffic.cancel();
+            shown.and(fleet.stop().await)?;
+            if as_json { Ok(()) } else { output::line(fleet.summary()) }
+        })
+    }
+}
+
+/// A switch with a thread that sends it packets and replaces its entries, until `stop` is cancelled.
+fn busy_switch(seed: u64, stop: CancellationToken) -> SimulatedSwitch {
+    let mut rng = Rng::with_seed(seed);
+    let shares = Shares::campus();
+    let mut rows: Vec<Row> = shares.entries(rng.fork()).take(ENTRIES).map(|entry| Row::new(entry, "drop")).collect();
+    let switch = SimulatedSwitch::new(DEFAULT_BUDGET, &rows);
+    let busy = switch.clone();
+    thread::spawn(move || {
+        while !stop.is_cancelled() {
+            for _ in 0..rng.usize(100..300) {
+                busy.receive(Frame::ethernet(&frame_for(&rows[rng.usize(..ENTRIES)].entry, &mut rng)), 1);
+            }
+            if let Some(entry) = shares.entries(rng.fork()).next() {
+                let row = &mut rows[rng.usize(..ENTRIES)];
+                busy.remove(&std::mem::replace(&mut row.entry, entry));
+                busy.add(row);
+            }
+            thread::sleep(BEAT);
+        }
+    });
+    switch
+}

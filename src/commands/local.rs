@@ -1,0 +1,152 @@
+//! A server and its agents in one process, for `run` and `demo`.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use flowme_model::record::{Answer, QuerySpec, encode_query};
+use flowme_model::{Profile, QueryName};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::watch::AnswerFeed;
+use crate::agent::{self, Status};
+use crate::bus::{Bus, Record, Start, Topic};
+use crate::output::Table;
+use crate::output::units::{count, share};
+use crate::server::{self, Server};
+use crate::switch::simulated::SimulatedSwitch;
+
+pub(super) struct Member {
+    pub(super) profile: Profile,
+    pub(super) switch: SimulatedSwitch,
+    pub(super) status: watch::Receiver<Status>,
+}
+
+pub(super) struct LocalFleet {
+    bus: Bus,
+    interval: Duration,
+    queries: HashSet<QueryName>,
+    answers: AnswerFeed,
+    pub(super) members: Vec<Member>,
+    agents: Tasks,
+    server: Tasks,
+}
+
+#[derive(Default)]
+struct Tasks {
+    running: JoinSet<Result<()>>,
+    stop: CancellationToken,
+}
+
+impl Tasks {
+    /// Waits for a task to end before it was told to, which is a failure.
+    async fn failure(&mut self) -> Result<Vec<Answer>> {
+        let Some(ended) = self.running.join_next().await else { return std::future::pending().await };
+        ended??;
+        bail!("a task ended early")
+    }
+
+    async fn stop(&mut self) -> Result<()> {
+        self.stop.cancel();
+        while let Some(ended) = self.running.join_next().await {
+            ended??;
+        }
+        Ok(())
+    }
+}
+
+impl LocalFleet {
+    /// Publishes the queries and starts the server. So any plan that an agent then finds has those queries.
+    pub(super) async fn start(
+        bus: Bus,
+        settings: server::Settings,
+        queries: Vec<(QueryName, QuerySpec)>,
+    ) -> Result<Self> {
+        bus.ensure(&[Topic::Queries]).await?;
+        bus.publish(
+            queries.iter().map(|(name, spec)| Record::new(Topic::Queries, name.as_str(), encode_query(spec))).collect(),
+        )
+        .await?;
+        let started = Server::start(bus.clone(), settings).await?;
+        let mut answers = AnswerFeed::new(bus.clone(), Start::End);
+        answers.follow(None).await?;
+
+        let mut server = Tasks::default();
+        server.running.spawn(started.run(server.stop.clone()));
+        let queries = queries.into_iter().map(|query| query.0).collect();
+        Ok(Self {
+            bus,
+            interval: settings.windowing.interval,
+            queries,
+            answers,
+            members: Vec::new(),
+            agents: Tasks::default(),
+            server,
+        })
+    }
+
+    pub(super) fn add_switch(&mut self, profile: Profile, switch: SimulatedSwitch) {
+        let (sender, status) = watch::channel(Status::default());
+        let (bus, stop) = (self.bus.clone(), self.agents.stop.clone());
+        self.agents.running.spawn(agent::run(
+            bus,
+            profile.clone(),
+            Box::new(switch.clone()),
+            self.interval,
+            sender,
+            stop,
+        ));
+        self.members.push(Member { profile, switch, status });
+    }
+
+    /// Whether every switch has applied a plan.
+    pub(super) fn is_counting(&self) -> bool {
+        self.members.iter().all(|member| member.status.borrow().counters.is_some())
+    }
+
+    /// The next answers to our own queries. Nothing is lost if the wait is cancelled.
+    pub(super) async fn next_answers(&mut self) -> Result<Vec<Answer>> {
+        let mut answers = tokio::select! {
+            answers = self.answers.next() => answers,
+            failure = self.server.failure() => failure,
+            failure = self.agents.failure() => failure,
+        }?;
+        answers.retain(|answer| self.queries.contains(&answer.query));
+        Ok(answers)
+    }
+
+    pub(super) async fn stop(&mut self) -> Result<()> {
+        // With no subscriber left, answers cannot pile up and hold the server back.
+        self.answers = AnswerFeed::new(self.bus.clone(), Start::End);
+        self.agents.stop().await.and(self.server.stop().await)
+    }
+
+    /// Each switch's counters against one for each entry, and the traffic that it has seen.
+    pub(super) fn summary(&self) -> Table {
+        let mut table = Table::new(&[
+            "SWITCH",
+            ">ENTRIES",
+            ">COUNTERS",
+            ">OF ONE PER ENTRY",
+            ">OF BUDGET",
+            ">PACKETS IN",
+            ">MATCHED NO ENTRY",
+        ]);
+        for Member { profile, switch, status } in &self.members {
+            let (Status { entries, counters }, traffic) = (*status.borrow(), switch.traffic());
+            let counters = counters.unwrap_or(0);
+            table.row([
+                profile.name.to_string(),
+                count(entries),
+                count(counters),
+                share(counters, entries),
+                share(counters, profile.counter_budget.unwrap_or(0)),
+                count(traffic.received.packets),
+                count(traffic.unmatched.packets),
+            ]);
+        }
+        table
+    }
+}

@@ -1,0 +1,73 @@
+//! The command line: one module for each command.
+
+mod agent;
+mod args;
+mod demo;
+mod explain;
+mod generate;
+mod local;
+mod plan;
+mod query;
+mod run;
+mod runtime;
+mod serve;
+mod simulated;
+mod watch;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tracing::Level;
+
+/// Exact answers to standing traffic questions, from the fewest switch counters.
+#[derive(Parser)]
+#[command(name = "flowme", version, after_help = "Start with: flowme demo")]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print JSON on standard output
+    #[arg(long, global = true, env = "FLOWME_JSON", value_parser = clap::builder::BoolishValueParser::new())]
+    json: bool,
+    /// The least severe kind of message to log: error, warn, info or debug
+    #[arg(long, global = true, env = "FLOWME_LOG", value_name = "LEVEL")]
+    log: Option<Level>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Demo),
+    Run(run::Run),
+    Plan(plan::Plan),
+    Generate(generate::Generate),
+    Serve(serve::Serve),
+    Agent(agent::Agent),
+    Query(query::QueryCommand),
+    Watch(watch::Watch),
+}
+
+impl Cli {
+    pub(crate) fn execute(self) -> Result<()> {
+        let is_service = matches!(self.command, Command::Serve(_) | Command::Agent(_));
+        let level = self.log.unwrap_or(if is_service { Level::INFO } else { Level::WARN });
+        tracing_subscriber::fmt()
+            .with_writer(std::io::stderr)
+            .with_max_level(level)
+            .with_target(false)
+            .log_internal_errors(false)
+            .init();
+        match self.command {
+            Command::Demo(demo) => demo.execute(self.json),
+            Command::Run(run) => run.execute(self.json),
+            Command::Plan(plan) => plan.execute(self.json),
+            Command::Generate(generate) => generate.execute(self.json),
+            Command::Serve(serve) => serve.execute(),
+            Command::Agent(agent) => agent.execute(),
+            Command::Query(query) => query.execute(self.json),
+            Command::Watch(watch) => watch.execute(self.json),
+        }
+    }
+}
+
+#[test]
+fn the_command_line_is_well_formed() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

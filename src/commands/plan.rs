@@ -1,0 +1,235 @@
+//! `flowme plan`
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+
+use anyhow::Result;
+use clap::Args;
+use flowme_model::record::{self, CounterId, LiveQuery, PlanVersion, QueryId, QuerySpec};
+use flowme_model::{Counts, Moment, Profile, QueryLine, QueryName, SwitchName};
+use foldhash::HashMap;
+use serde::Serialize;
+
+use super::args::{TableArgs, WorkersArg};
+use crate::engine::{Batch, Engine};
+use crate::input::{SavedTable, Source, check_one_stdin, load_queries, load_tables, vocabulary_of, warn_about_queries};
+use crate::output::units::{count, counted, share};
+use crate::output::{self, Table};
+
+/// Work out the counters and the answers for saved tables
+#[derive(Args)]
+#[command(after_help = "Example: ovs-ofctl dump-flows br-int | flowme plan - --queries examples/edge.queries")]
+pub(super) struct Plan {
+    /// Output of `ovs-ofctl dump-flows`, input for `add-flows`, or ClassBench rules; `-` is standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<Source>,
+    /// The queries, one `name: expression` a line
+    #[arg(long, value_name = "FILE")]
+    queries: Source,
+    /// Also list each counter, with its entries and queries
+    #[arg(long)]
+    counters: bool,
+    /// Feed so many entries a step, and finish each step before the next
+    #[arg(long, value_name = "N")]
+    batch: Option<NonZeroUsize>,
+    #[command(flatten)]
+    workers: WorkersArg,
+    #[command(flatten)]
+    tables: TableArgs,
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    switches: Vec<SwitchReport<'a>>,
+    queries: Vec<QueryReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct SwitchReport<'a> {
+    switch: &'a SwitchName,
+    entries: usize,
+    uncounted: Vec<usize>,
+    counters: Vec<CounterReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct CounterReport<'a> {
+    id: CounterId,
+    entries: Vec<usize>,
+    queries: Vec<&'a QueryName>,
+}
+
+#[derive(Serialize)]
+struct QueryReport<'a> {
+    query: &'a QueryName,
+    entries: usize,
+    straddling: isize,
+    #[serde(flatten)]
+    counts: Counts,
+}
+
+impl Plan {
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        check_one_stdin(self.files.iter().chain([&self.queries]))?;
+        let queries = load_queries(&self.queries)?;
+        let tables = load_tables(&self.files, self.tables.skip_bad_lines)?;
+        warn_about_queries(&self.queries, &queries, &vocabulary_of(&tables, []));
+
+        let mut report = Report {
+            switches: Vec::new(),
+            queries: queries
+                .iter()
+                .map(|line| QueryReport { query: &line.name, entries: 0, straddling: 0, counts: Counts::ZERO })
+                .collect(),
+        };
+        let plans = self.make_plans(&tables, &queries, &mut report)?;
+        let no_plan = record::Plan::default();
+        for table in &tables {
+            report.add(table, plans.get(&table.switch).unwrap_or(&no_plan), as_json || self.counters);
+        }
+        if as_json { output::json(&report) } else { report.print(self.counters) }?;
+        report.warn(&tables);
+        Ok(())
+    }
+
+    fn make_plans(
+        &self,
+        tables: &[SavedTable],
+        queries: &[QueryLine],
+        report: &mut Report<'_>,
+    ) -> Result<HashMap<SwitchName, record::Plan>> {
+        /// Large enough to cost nothing, and small enough for progress to show.
+        const DEFAULT_BATCH: usize = 200_000;
+        let mut engine = Engine::start(self.workers.workers, PlanVersion::default(), None)?;
+        let progress = output::progress("planning", Some(tables.iter().map(|table| table.rows.len() as u64).sum()));
+        let mut entries = tables
+            .iter()
+            .flat_map(|table| table.rows.iter().map(|row| ((table.switch.clone(), row.entry.clone()), 1)))
+            .peekable();
+        let mut batch = Batch {
+            queries: numbered(queries).map(|query| (query, 1)).collect(),
+            profiles: tables.iter().map(|table| (Profile::new(table.switch.clone()), 1)).collect(),
+            ..Batch::default()
+        };
+        let mut plans: HashMap<SwitchName, record::Plan> = HashMap::default();
+        loop {
+            batch.entries.extend(entries.by_ref().take(self.batch.map_or(DEFAULT_BATCH, NonZeroUsize::get)));
+            progress.inc(batch.entries.len() as u64);
+            let outcome = engine.step(std::mem::take(&mut batch))?;
+            for change in outcome.plans {
+                plans.entry(change.switch.clone()).or_default().apply(&change);
+            }
+            for ((_, query), _, change) in outcome.straddling {
+                report.queries[query.get() as usize].straddling += change;
+            }
+            if entries.peek().is_none() {
+                return Ok(plans);
+            }
+        }
+    }
+}
+
+/// A file's queries, with their positions in it for ids.
+pub(super) fn numbered(queries: &[QueryLine]) -> impl Iterator<Item = LiveQuery> {
+    let live = |(id, line): (u64, &QueryLine)| {
+        LiveQuery::new(QueryId::new(id), line.name.clone(), Moment::default(), QuerySpec::new(line.query.clone()))
+    };
+    (0..).zip(queries).map(live)
+}
+
+impl<'a> Report<'a> {
+    /// Answers the queries from a switch's counters, as the fleet would: each counter sums its entries' counts.
+    fn add(&mut self, table: &'a SavedTable, plan: &record::Plan, name_queries: bool) {
+        let mut uncounted = Vec::new();
+        let mut grounds: BTreeMap<CounterId, (Vec<usize>, Counts)> = BTreeMap::new();
+        for (number, row) in table.rows.iter().enumerate() {
+            let counters = plan.placements.get(&row.entry.id()).map_or(&[][..], |counters| counters);
+            uncounted.extend(counters.is_empty().then_some(number));
+            for &counter in counters {
+                let (entries, counts) = grounds.entry(counter).or_default();
+                entries.push(number);
+                *counts += row.counts.unwrap_or_default();
+            }
+        }
+
+        let mut position_of_slot = vec![0; self.queries.len()];
+        plan.layout.slots.iter().for_each(|(&slot, tenure)| position_of_slot[slot] = tenure.query.get() as usize);
+        let mut counters = Vec::new();
+        for (id, (entries, counts)) in grounds {
+            let mut queries = Vec::new();
+            plan.layout.counters[&id].iter().for_each(|slot| {
+                let query = &mut self.queries[position_of_slot[slot]];
+                query.entries += entries.len();
+                query.counts += counts;
+                if name_queries {
+                    queries.push(query.query);
+                }
+            });
+            counters.push(CounterReport { id, entries, queries });
+        }
+        self.switches.push(SwitchReport { switch: &table.switch, entries: table.rows.len(), uncounted, counters });
+    }
+
+    fn print(&self, with_counters: bool) -> Result<()> {
+        let mut queries = Table::new(&["QUERY", ">ENTRIES", ">STRADDLING", ">PACKETS", ">BYTES"]);
+        for QueryReport { query, entries, straddling, counts } in &self.queries {
+            queries.row([
+                query.to_string(),
+                count(*entries),
+                count(*straddling),
+                count(counts.packets),
+                count(counts.bytes),
+            ]);
+        }
+
+        let mut switches = Table::new(&["SWITCH", ">ENTRIES", ">UNCOUNTED", ">COUNTERS", ">OF ONE PER ENTRY"]);
+        let mut row = |name: String, [entries, uncounted, counters]: [usize; 3]| {
+            switches.row([name, count(entries), count(uncounted), count(counters), share(counters, entries)]);
+        };
+        let figures = |switch: &SwitchReport<'_>| [switch.entries, switch.uncounted.len(), switch.counters.len()];
+        self.switches.iter().for_each(|switch| row(switch.switch.to_string(), figures(switch)));
+        if self.switches.len() > 1 {
+            row(
+                "(all)".to_owned(),
+                std::array::from_fn(|column| self.switches.iter().map(|switch| figures(switch)[column]).sum()),
+            );
+        }
+
+        if with_counters {
+            let mut counters = Table::new(&["SWITCH", ">COUNTER", "ENTRIES", "QUERIES"]);
+            for (switch, counter) in
+                self.switches.iter().flat_map(|switch| switch.counters.iter().map(|counter| (switch.switch, counter)))
+            {
+                counters.row([
+                    switch.to_string(),
+                    counter.id.to_string(),
+                    listed(&counter.entries),
+                    listed(&counter.queries),
+                ]);
+            }
+            output::line(format_args!("{counters}\n"))?;
+        }
+        output::line(format_args!("{queries}\n\n{switches}"))
+    }
+
+    fn warn(&self, tables: &[SavedTable]) {
+        if let blind @ 1.. = tables.iter().flat_map(|table| &table.rows).filter(|row| row.counts.is_none()).count() {
+            let entries = counted(
+                blind,
+                "entry has no counts in its file, and adds",
+                "entries have no counts in their file, and add",
+            );
+            output::warning(format_args!("{entries} nothing to the packets and bytes"));
+        }
+        if let straddled @ 1.. = self.queries.iter().filter(|query| query.straddling > 0).count() {
+            output::warning(format_args!("entries straddle {}. {STRADDLING}", counted(straddled, "query", "queries")));
+        }
+    }
+}
+
+pub(super) const STRADDLING: &str =
+    "Such an entry matches packets on both sides of the query, and no counter can tell them apart.";
+
+fn listed(items: &[impl ToString]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+}

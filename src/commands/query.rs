@@ -1,0 +1,241 @@
+//! `flowme query`
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use flowme_model::record::{QuerySpec, encode_query};
+use flowme_model::{Label, Profile, QueryName, TopicName, limits};
+use serde_json::json;
+use tokio::task::block_in_place;
+
+use super::args::{KafkaArgs, TableArgs, fraction};
+use super::explain::Explanation;
+use super::plan::numbered;
+use super::runtime;
+use crate::bus::{Bus, Record, Topic};
+use crate::failure::bad_input;
+use crate::input::{Source, check_one_stdin, load_queries, load_tables, parse_query};
+use crate::output::{self, Table};
+use crate::server::StoredFleet;
+use crate::switch::simulated::DEFAULT_BUDGET;
+
+/// Add, remove or list the fleet's queries, or see what one would cost
+#[derive(Args)]
+#[command(after_help = "Example: flowme query add web 'tcp,tp_dst=443' --brokers kafka:9092")]
+pub(super) struct QueryCommand {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    Add(Add),
+    Remove(Remove),
+    List(List),
+    Explain(Explain),
+}
+
+impl QueryCommand {
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        runtime::to_completion(async {
+            match self.action {
+                Action::Add(add) => add.execute(as_json).await,
+                Action::Remove(remove) => remove.execute(as_json).await,
+                Action::List(list) => list.execute(as_json).await,
+                Action::Explain(explain) => explain.execute(as_json).await,
+            }
+        })
+    }
+}
+
+/// Add a query, or change the one that has this name
+#[derive(Args)]
+#[command(
+    after_help = "Example: flowme query add web 'tcp,nw_dst=10.0.0.0/8,tp_dst=443' --by-switch --brokers kafka:9092"
+)]
+struct Add {
+    /// The name that its answers carry
+    name: QueryName,
+    /// The entries to count
+    #[arg(value_name = "EXPR")]
+    expression: String,
+    /// Give each switch's share in every answer
+    #[arg(long)]
+    by_switch: bool,
+    /// Publish the answers on PREFIX.answers.TOPIC
+    #[arg(long)]
+    topic: Option<TopicName>,
+    /// Refuse a query whose extra counters take more than this share of a switch's budget
+    #[arg(long, value_name = "SHARE", default_value = "10%", value_parser = fraction)]
+    max_share: f64,
+    /// Add it whatever it costs
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+impl Add {
+    async fn execute(self, as_json: bool) -> Result<()> {
+        let mut spec = QuerySpec::new(parse_query(&self.expression)?);
+        (spec.by_switch, spec.topic) = (self.by_switch, self.topic);
+        let bus = self.kafka.connect().await?;
+        let fleet = load_fleet(&bus).await?;
+        let old = fleet.queries.iter().find(|live| live.name == self.name);
+        let (outcome, is_free) = match old.map(|old| old.spec.query.means_same_as(&spec.query)) {
+            None if fleet.queries.len() >= limits::QUERIES => {
+                return Err(bad_input(format!("the limit of {} live queries is reached", limits::QUERIES)));
+            }
+            None => ("added", false),
+            Some(true) => ("kept the total of", true),
+            Some(false) => ("started a new total for", false),
+        };
+
+        let cost = block_in_place(|| Explanation::of(&spec.query, Some(&self.name), fleet))?;
+        if let Some(objection) = cost.objection(self.max_share).filter(|_| !is_free) {
+            if !self.force {
+                output::note(cost.table());
+                return Err(bad_input(format!("the query is refused: {objection}; --force adds it all the same")));
+            }
+            output::warning(objection);
+        }
+        publish(&bus, Record::new(Topic::Queries, self.name.as_str(), encode_query(&spec))).await?;
+        if as_json {
+            output::json(&json!({"added": self.name, "cost": cost}))?;
+        } else {
+            cost.print()?;
+            output::line(format_args!("{outcome} {}", self.name))?;
+        }
+        cost.warn_of_straddling();
+        Ok(())
+    }
+}
+
+/// Remove a query, and with it its total
+#[derive(Args)]
+#[command(after_help = "Example: flowme query remove web --brokers kafka:9092")]
+struct Remove {
+    /// The query's name
+    name: QueryName,
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+impl Remove {
+    async fn execute(self, as_json: bool) -> Result<()> {
+        let bus = self.kafka.connect().await?;
+        if StoredFleet::load_queries(&bus).await?.iter().all(|live| live.name != self.name) {
+            return Err(bad_input(format!("there is no query named {}; `flowme query list` shows them", self.name)));
+        }
+        publish(&bus, Record::removal(Topic::Queries, self.name.as_str())).await?;
+        if as_json {
+            output::json(&json!({"removed": self.name}))
+        } else {
+            output::line(format_args!("removed {}", self.name))
+        }
+    }
+}
+
+/// List the queries, in order of arrival
+#[derive(Args)]
+#[command(after_help = "Example: flowme query list --brokers kafka:9092")]
+struct List {
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+impl List {
+    async fn execute(self, as_json: bool) -> Result<()> {
+        let bus = self.kafka.connect().await?;
+        let queries = StoredFleet::load_queries(&bus).await?.into_iter().map(|live| (live.name, live.spec));
+        if as_json {
+            let item = |(name, spec): (QueryName, QuerySpec)| json!({"query": name, "match": spec.query.text(), "by_switch": spec.by_switch, "topic": spec.topic});
+            return output::json(&json!({"queries": queries.map(item).collect::<Vec<_>>()}));
+        }
+        let mut table = Table::new(&["QUERY", "BY SWITCH", "ANSWERS ON", "MATCH"]);
+        for (name, spec) in queries {
+            let by_switch = if spec.by_switch { "yes" } else { "no" };
+            table.row([
+                name.to_string(),
+                by_switch.to_owned(),
+                bus.name_of(&Topic::Answers(spec.topic)),
+                spec.query.text().to_owned(),
+            ]);
+        }
+        output::line(table)
+    }
+}
+
+/// Show what a query would match and cost, on the running fleet or on saved tables. Nothing is changed
+#[derive(Args)]
+#[command(
+    after_help = "Example: flowme query explain 'udp,tp_dst=53' --flows examples/edge.flows --queries examples/edge.queries"
+)]
+struct Explain {
+    /// The query
+    #[arg(value_name = "EXPR")]
+    expression: String,
+    /// The same as --flows
+    #[arg(value_name = "FILE", group = "saved")]
+    files: Vec<Source>,
+    /// Saved tables, in place of the running fleet
+    #[arg(long, value_name = "FILE", num_args = 1.., group = "saved")]
+    flows: Vec<Source>,
+    /// The queries that the saved tables already answer
+    #[arg(long, value_name = "FILE", requires = "saved")]
+    queries: Option<Source>,
+    /// A label of each saved table's switch
+    #[arg(long = "label", value_name = "KEY=VALUE", value_delimiter = ',', requires = "saved")]
+    labels: Vec<Label>,
+    /// The counter budget of each saved table's switch
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_BUDGET, requires = "saved")]
+    counter_budget: usize,
+    #[command(flatten)]
+    tables: TableArgs,
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+impl Explain {
+    async fn execute(self, as_json: bool) -> Result<()> {
+        let query = parse_query(&self.expression)?;
+        let fleet = match [&self.files[..], &self.flows].concat() {
+            files if !files.is_empty() => self.saved_fleet(&files)?,
+            _ if self.kafka.brokers.is_some() => load_fleet(&self.kafka.connect().await?).await?,
+            _ => return Err(bad_input("give --brokers HOSTS for the running fleet, or --flows FILE for saved tables")),
+        };
+        let cost = block_in_place(|| Explanation::of(&query, None, fleet))?;
+        if as_json { output::json(&cost) } else { cost.print() }?;
+        cost.warn_of_straddling();
+        Ok(())
+    }
+
+    fn saved_fleet(&self, files: &[Source]) -> Result<StoredFleet> {
+        check_one_stdin(files.iter().chain(&self.queries))?;
+        let queries = self.queries.as_ref().map(load_queries).transpose()?.unwrap_or_default();
+        let tables = load_tables(files, self.tables.skip_bad_lines)?;
+        let profile = |switch| {
+            Profile::new(switch).with_labels(self.labels.iter().cloned()).with_budget(Some(self.counter_budget))
+        };
+        Ok(StoredFleet {
+            queries: numbered(&queries).collect(),
+            profiles: tables.iter().map(|table| profile(table.switch.clone())).collect(),
+            entries: tables
+                .iter()
+                .flat_map(|table| table.rows.iter().map(|row| (table.switch.clone(), row.entry.clone())))
+                .collect(),
+        })
+    }
+}
+
+async fn load_fleet(bus: &Bus) -> Result<StoredFleet> {
+    let _progress = output::progress("reading the fleet's tables", None);
+    StoredFleet::load(bus).await
+}
+
+async fn publish(bus: &Bus, record: Record) -> Result<()> {
+    const PATIENCE: Duration = Duration::from_secs(10);
+    bus.ensure(&[Topic::Queries]).await?;
+    tokio::time::timeout(PATIENCE, bus.publish(vec![record])).await.context("the broker did not confirm the change")?
+}

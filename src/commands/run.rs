@@ -1,0 +1,140 @@
+//! `flowme run`
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use clap::Args;
+use flowme_model::record::{Answer, QuerySpec};
+use flowme_model::{Moment, QueryName};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::args::{KafkaArgs, ServerArgs};
+use super::local::LocalFleet;
+use super::runtime;
+use super::simulated::{SwitchArgs, play_when_planned};
+use crate::bus::Bus;
+use crate::failure::bad_input;
+use crate::input::{Source, check_one_stdin, load_queries, vocabulary_of, warn_about_queries};
+use crate::output::units::counted;
+use crate::output::{self, print_answers};
+
+/// Answer queries for some switches, with everything in one process
+///
+/// With --pcap it ends after the first complete window that follows the last packet. Otherwise it runs until Ctrl-C.
+#[derive(Args)]
+#[command(
+    after_help = "Example: flowme run --flows examples/edge.flows --pcap traffic.pcap --queries examples/edge.queries"
+)]
+pub(super) struct Run {
+    /// The queries, one `name: expression` a line
+    #[arg(long, env = "FLOWME_QUERIES", value_name = "FILE")]
+    queries: Source,
+    /// Give each switch's share in every answer
+    #[arg(long, env = "FLOWME_BY_SWITCH", value_parser = clap::builder::BoolishValueParser::new())]
+    by_switch: bool,
+    #[command(flatten)]
+    server: ServerArgs,
+    #[command(flatten)]
+    switches: SwitchArgs,
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+impl Run {
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        check_one_stdin(self.switches.sources().chain([&self.queries]))?;
+        let queries = load_queries(&self.queries)?;
+        if queries.is_empty() {
+            return Err(bad_input("there is nothing to answer"));
+        }
+        let tables = self.switches.load_tables()?;
+        let playback = self.switches.playback()?;
+        let profiles: Vec<_> = tables.iter().map(|table| self.switches.profile(table.switch.clone())).collect();
+        warn_about_queries(&self.queries, &queries, &vocabulary_of(&tables, &profiles));
+        let spec = |query| {
+            let mut spec = QuerySpec::new(query);
+            spec.by_switch = self.by_switch;
+            spec
+        };
+        let queries: Vec<_> = queries.into_iter().map(|line| (line.name, spec(line.query))).collect();
+        let names = queries.iter().map(|query| query.0.clone()).collect();
+
+        runtime::until_stopped(async |stop| {
+            let start = async {
+                let bus = if self.kafka.brokers.is_some() { self.kafka.connect().await? } else { Bus::in_process() };
+                LocalFleet::start(bus, self.server.settings(), queries).await
+            };
+            let Some(mut fleet) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
+            profiles
+                .into_iter()
+                .zip(tables)
+                .for_each(|(profile, table)| fleet.add_switch(profile, self.switches.switch(&table)));
+
+            let (mut players, stop_players) = (JoinSet::new(), stop.child_token());
+            for (playback, member) in
+                playback.iter().flat_map(|playback| fleet.members.iter().map(move |member| (playback, member)))
+            {
+                players.spawn(play_when_planned(
+                    playback.clone(),
+                    member.switch.clone(),
+                    member.status.clone(),
+                    stop_players.clone(),
+                ));
+            }
+            let printed = print_until_done(&mut fleet, &mut players, names, as_json, &stop).await;
+            stop_players.cancel();
+            players.join_all().await;
+            let stopped = fleet.stop().await;
+            printed.and(stopped)?;
+            summarise(&fleet, as_json)
+        })
+    }
+}
+
+/// Prints answers until every query has one that covers all the traffic, or without end if there is no player.
+async fn print_until_done(
+    fleet: &mut LocalFleet,
+    players: &mut JoinSet<Result<Moment>>,
+    mut unfinished: HashSet<QueryName>,
+    as_json: bool,
+    stop: &CancellationToken,
+) -> Result<()> {
+    let mut last_packet = None;
+    let progress = output::progress("planning and counting", None);
+    while !unfinished.is_empty() {
+        tokio::select! {
+            () = stop.cancelled() => break,
+            Some(played) = players.join_next() => last_packet = last_packet.max(Some(played??)),
+            answers = fleet.next_answers() => {
+                let answers = answers?;
+                progress.finish_and_clear();
+                print_answers(&answers, as_json)?;
+                // A switch that has no room for a query will never complete it, and one of another process is not ours to wait for.
+                let is_awaited = |answer: &Answer| {
+                    let mut ours = fleet.members.iter().map(|member| &member.profile.name);
+                    ours.any(|switch| answer.missing.contains(switch) && !answer.suspended.contains(switch))
+                };
+                let covers_all = |answer: &&Answer| players.is_empty() && last_packet.is_some_and(|last| last < answer.end) && !is_awaited(answer);
+                for answer in answers.iter().filter(covers_all) {
+                    unfinished.remove(&answer.query);
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+fn summarise(fleet: &LocalFleet, as_json: bool) -> Result<()> {
+    for member in &fleet.members {
+        if let looped @ 1.. = member.switch.traffic().looped {
+            let packets = counted(looped, "packet was", "packets were");
+            output::warning(format_args!("{}: {packets} dropped in a loop between tables", member.profile.name));
+        }
+    }
+    if as_json {
+        output::note(fleet.summary());
+        return Ok(());
+    }
+    output::line(fleet.summary())
+}

@@ -1,0 +1,162 @@
+//! The plan and answer dataflows, running. Every command that plans or answers goes through here.
+
+mod workers;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::Result;
+use differential_dataflow::input::InputSession;
+use flowme_dataflows::answer::{Event, Windowing, answer};
+use flowme_dataflows::plan::{home, plan};
+use flowme_dataflows::{Events, Step};
+use flowme_model::record::{Answer, Ledger, LiveQuery, Plan, PlanChange, PlanVersion, QueryId, Totals};
+use flowme_model::{Entry, Profile, SwitchName};
+use timely::container::CapacityContainerBuilder;
+use timely::dataflow::channels::pact::Pipeline;
+use timely::dataflow::operators::{Operator, Probe};
+use timely::dataflow::{InputHandleVec, ProbeHandle};
+use timely::worker::Worker;
+
+use self::workers::{Dataflow, Workers};
+
+/// What changes in one step. A change to a collection comes with +1 or -1.
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub(crate) entries: Vec<((SwitchName, Entry), isize)>,
+    pub(crate) queries: Vec<(LiveQuery, isize)>,
+    pub(crate) profiles: Vec<(Profile, isize)>,
+    pub(crate) resumed: Vec<(SwitchName, Plan)>,
+    pub(crate) events: Vec<Event>,
+}
+
+/// What follows from one step.
+#[derive(Default)]
+pub(crate) struct Outcome {
+    pub(crate) plans: Vec<Arc<PlanChange>>,
+    /// Changes to the number of a switch's entries that straddle a query.
+    pub(crate) straddling: Vec<((SwitchName, QueryId), Step, isize)>,
+    pub(crate) answers: Vec<Answer>,
+    pub(crate) totals: Vec<Totals>,
+    pub(crate) ledgers: Vec<Arc<Ledger>>,
+}
+
+pub(crate) struct Engine(Workers<Handles>);
+
+impl Engine {
+    /// Starts the plan dataflow, and the answer dataflow too if it is told how to cut windows.
+    pub(crate) fn start(workers: usize, first_version: PlanVersion, windowing: Option<Windowing>) -> Result<Self> {
+        Workers::start(workers, move |worker, probe| Handles::build(worker, probe, first_version, windowing)).map(Self)
+    }
+
+    /// Blocks until all that follows from the batch is known.
+    pub(crate) fn step(&mut self, batch: Batch) -> Result<Outcome> {
+        let mut outcome = Outcome::default();
+        for share in self.0.step(batch.divide(self.0.count()))? {
+            outcome.plans.extend(share.plans);
+            outcome.straddling.extend(share.straddling);
+            outcome.answers.extend(share.answers);
+            outcome.totals.extend(share.totals);
+            outcome.ledgers.extend(share.ledgers);
+        }
+        Ok(outcome)
+    }
+}
+
+impl Batch {
+    /// Hands each entry to the worker that keeps its switch, and the little else to the first.
+    fn divide(mut self, workers: usize) -> Vec<Self> {
+        let entries = if workers > 1 { std::mem::take(&mut self.entries) } else { Vec::new() };
+        let mut shares: Vec<Self> =
+            [self].into_iter().chain(std::iter::repeat_with(Self::default)).take(workers).collect();
+        for update in entries {
+            shares[(home(&update.0.0) % workers as u64) as usize].entries.push(update);
+        }
+        shares
+    }
+}
+
+struct Handles {
+    entries: InputSession<Step, (SwitchName, Entry), isize>,
+    queries: InputSession<Step, LiveQuery, isize>,
+    profiles: InputSession<Step, Profile, isize>,
+    resumed: InputHandleVec<Step, (SwitchName, Plan)>,
+    events: InputHandleVec<Step, Event>,
+    outcome: Rc<RefCell<Outcome>>,
+}
+
+impl Handles {
+    fn build(
+        worker: &mut Worker,
+        probe: &ProbeHandle<Step>,
+        first_version: PlanVersion,
+        windowing: Option<Windowing>,
+    ) -> Self {
+        let mut handles = Self {
+            entries: InputSession::new(),
+            queries: InputSession::new(),
+            profiles: InputSession::new(),
+            resumed: InputHandleVec::new(),
+            events: InputHandleVec::new(),
+            outcome: Rc::default(),
+        };
+        worker.dataflow(|scope| {
+            let (queries, profiles) = (handles.queries.to_collection(scope), handles.profiles.to_collection(scope));
+            let (entries, resumed) = (handles.entries.to_collection(scope), handles.resumed.to_stream(scope));
+            let planned = plan(entries, queries.clone(), profiles.clone(), resumed, first_version);
+            if let Some(windowing) = windowing {
+                let answered = answer(handles.events.to_stream(scope), queries, profiles, &planned, windowing);
+                collect(answered.answers, probe, &handles.outcome, |outcome| &mut outcome.answers);
+                collect(answered.totals, probe, &handles.outcome, |outcome| &mut outcome.totals);
+                collect(answered.ledgers, probe, &handles.outcome, |outcome| &mut outcome.ledgers);
+            }
+            collect(planned.changes, probe, &handles.outcome, |outcome| &mut outcome.plans);
+            collect(planned.straddling.inner, probe, &handles.outcome, |outcome| &mut outcome.straddling);
+        });
+        handles
+    }
+}
+
+impl Dataflow for Handles {
+    type Input = Batch;
+    type Output = Outcome;
+
+    fn feed(&mut self, mut batch: Batch, next: Step) {
+        update(&mut self.entries, batch.entries, next);
+        update(&mut self.queries, batch.queries, next);
+        update(&mut self.profiles, batch.profiles, next);
+        self.resumed.send_batch(&mut batch.resumed);
+        self.resumed.advance_to(next);
+        self.events.send_batch(&mut batch.events);
+        self.events.advance_to(next);
+    }
+
+    fn drain(&mut self) -> Outcome {
+        self.outcome.take()
+    }
+}
+
+fn update<D: differential_dataflow::Data>(
+    input: &mut InputSession<Step, D, isize>,
+    updates: Vec<(D, isize)>,
+    next: Step,
+) {
+    updates.into_iter().for_each(|(data, change)| input.update(data, change));
+    input.advance_to(next);
+    input.flush();
+}
+
+/// Moves all that comes out of a stream into one part of a shared result.
+fn collect<R: 'static, D: Clone + 'static>(
+    stream: Events<'_, D>,
+    probe: &ProbeHandle<Step>,
+    result: &Rc<RefCell<R>>,
+    part: fn(&mut R) -> &mut Vec<D>,
+) {
+    let result = Rc::clone(result);
+    let done = stream.unary::<CapacityContainerBuilder<Vec<()>>, _, _, _>(Pipeline, "Collect", |_, _| {
+        move |input, _| input.for_each(|_, data| part(&mut result.borrow_mut()).append(data))
+    });
+    done.probe_with(probe);
+}

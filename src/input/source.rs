@@ -1,0 +1,74 @@
+//! Where input comes from: a file or standard input, gzipped or not.
+
+use std::fmt::{self, Display, Formatter};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use flate2::bufread::MultiGzDecoder;
+
+use crate::failure::bad_input;
+
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+
+/// A path from the command line, where `-` is standard input.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Source(PathBuf);
+
+impl Source {
+    fn is_stdin(&self) -> bool {
+        self.0 == Path::new("-")
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// The size, if this is a plain file, which can be read more than once.
+    pub(crate) fn file_size(&self) -> Option<u64> {
+        self.0.metadata().ok().filter(|file| file.is_file() && !self.is_stdin()).map(|file| file.len())
+    }
+
+    /// The file's name without `.gz`.
+    pub(crate) fn inner_name(&self) -> &Path {
+        match self.0.file_stem() {
+            _ if self.is_stdin() => Path::new("stdin"),
+            Some(stem) if self.0.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz")) => {
+                Path::new(stem)
+            }
+            _ => &self.0,
+        }
+    }
+
+    /// The content, decompressed.
+    pub(crate) fn open(&self) -> io::Result<Box<dyn BufRead + Send>> {
+        let mut raw: Box<dyn Read + Send> =
+            if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.0)?) };
+        let mut start = Vec::new();
+        raw.by_ref().take(GZIP_MAGIC.len() as u64).read_to_end(&mut start)?;
+        let is_gzip = start == GZIP_MAGIC;
+        let whole = BufReader::new(Cursor::new(start).chain(raw));
+        Ok(if is_gzip { Box::new(BufReader::new(MultiGzDecoder::new(whole))) } else { Box::new(whole) })
+    }
+}
+
+impl From<std::ffi::OsString> for Source {
+    fn from(path: std::ffi::OsString) -> Self {
+        Self(path.into())
+    }
+}
+
+impl Display for Source {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if self.is_stdin() { f.write_str("standard input") } else { self.0.display().fmt(f) }
+    }
+}
+
+/// A second reader of standard input would find it empty, and take that for the content.
+pub(crate) fn check_one_stdin<'a>(sources: impl IntoIterator<Item = &'a Source>) -> Result<()> {
+    match sources.into_iter().filter(|source| source.is_stdin()).count() {
+        0 | 1 => Ok(()),
+        _ => Err(bad_input("only one input can be `-`, standard input")),
+    }
+}

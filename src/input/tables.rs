@@ -1,0 +1,90 @@
+//! Table files, and the names of their switches.
+
+use std::collections::{BTreeSet, HashSet};
+
+use anyhow::Result;
+use flowme_model::{Profile, Row, SwitchName, TableFile, Vocabulary, read_tables};
+
+use super::{Source, read_text};
+use crate::failure::bad_input;
+use crate::output::units::counted;
+use crate::output::{self, Severity};
+
+/// One switch's entries, as a file has them.
+pub(crate) struct SavedTable {
+    pub(crate) switch: SwitchName,
+    pub(crate) rows: Vec<Row>,
+}
+
+/// Reads table files. Each gives one switch, named by the file's stem, unless it holds several tables.
+pub(crate) fn load_tables(sources: &[Source], skip_bad_lines: bool) -> Result<Vec<SavedTable>> {
+    let mut tables = Vec::new();
+    let (mut paths, mut names) = (HashSet::new(), HashSet::new());
+    for source in sources {
+        if source.file_size().is_some() && source.path().canonicalize().is_ok_and(|path| !paths.insert(path)) {
+            return Err(bad_input(format!("{source} is given twice, so its traffic would count twice")));
+        }
+        let progress = output::progress(format_args!("reading {source}"), None);
+        let file = read_tables(&read_text(source)?);
+        drop(progress);
+        report(source, &file, skip_bad_lines)?;
+
+        let stem = source.inner_name().file_stem().unwrap_or_default().to_string_lossy();
+        let is_alone = file.tables.len() == 1;
+        for (number, table) in (1..).zip(file.tables) {
+            let title = table.title.filter(|title| title.parse::<SwitchName>().is_ok());
+            let wanted = if is_alone { stem.to_string() } else { title.unwrap_or_else(|| format!("{stem}-{number}")) };
+            tables.push(SavedTable { switch: unused_name(&wanted, source, &mut names)?, rows: table.rows });
+        }
+    }
+    Ok(tables)
+}
+
+/// The fields and labels of some tables.
+pub(crate) fn vocabulary_of<'a>(tables: &[SavedTable], switches: impl IntoIterator<Item = &'a Profile>) -> Vocabulary {
+    let mut vocabulary = Vocabulary::default();
+    tables.iter().flat_map(|table| &table.rows).for_each(|row| vocabulary.add_entry(&row.entry));
+    switches.into_iter().for_each(|switch| vocabulary.add_switch(switch));
+    vocabulary
+}
+
+fn report(source: &Source, file: &TableFile, skip_bad_lines: bool) -> Result<()> {
+    const SHOWN: usize = 10;
+    // With nothing else in the file, skipping would turn an error message into an empty table.
+    let skips = skip_bad_lines && !file.tables.is_empty();
+    let severity = if skips { Severity::Warning } else { Severity::Error };
+    file.bad_lines.iter().for_each(|line| output::point_at_line(severity, &source.to_string(), line));
+    let bad_lines = counted(file.bad_line_count, "bad line", "bad lines");
+    match (file.bad_line_count, skips) {
+        (0, _) => {}
+        (_, true) => output::warning(format_args!("{source}: skipped {bad_lines}")),
+        _ if file.tables.is_empty() => return Err(bad_input(format!("{source} holds no table that can be read"))),
+        _ => return Err(bad_input(format!("{source} has {bad_lines}; --skip-bad-lines goes on without them"))),
+    }
+
+    file.warnings.iter().take(SHOWN).for_each(|warning| output::warning(format_args!("{source}: {warning}")));
+    let rows = file.tables.iter().flat_map(|table| &table.rows);
+    let unknown: BTreeSet<&str> = rows.flat_map(|row| row.entry.unknown_fields()).collect();
+    if !unknown.is_empty() {
+        let names = unknown.into_iter().take(SHOWN).collect::<Vec<_>>().join(", ");
+        output::warning(format_args!("{source}: unknown fields are compared as text: {names}"));
+    }
+    if file.tables.len() > 1 {
+        output::note(format_args!("{source} holds the tables of {} switches", file.tables.len()));
+    }
+    Ok(())
+}
+
+fn unused_name(wanted: &str, source: &Source, taken: &mut HashSet<String>) -> Result<SwitchName> {
+    let mut name = wanted.to_owned();
+    for number in 2.. {
+        if taken.insert(name.clone()) {
+            break;
+        }
+        name = format!("{wanted}-{number}");
+    }
+    if name != wanted {
+        output::warning(format_args!("{source}: there is already a switch named {wanted}, so this one is {name}"));
+    }
+    name.parse().map_err(|error| bad_input(format!("{source}: {error}")))
+}

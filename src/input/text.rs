@@ -1,0 +1,92 @@
+//! Text files as people save them, brought to plain UTF-8.
+
+use std::io::Read;
+
+use anyhow::Result;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use flowme_model::limits;
+
+use super::Source;
+use crate::failure::{bad_input, unreadable};
+
+/// Reads a whole file, whatever its compression, Unicode encoding, line ends and terminal colours.
+pub(crate) fn read_text(source: &Source) -> Result<String> {
+    let text = decode(read_bytes(source)?).map_err(|cause| bad_input(format!("{source} {cause}")))?;
+    Ok(tidy(text))
+}
+
+pub(super) fn read_bytes(source: &Source) -> Result<Vec<u8>> {
+    let limit = limits::FILE_BYTES as u64;
+    let size = source.file_size().unwrap_or(0);
+    let mut bytes = Vec::new();
+    if size <= limit {
+        bytes.reserve(size as usize + 1);
+        let read = source.open().and_then(|content| content.take(limit + 1).read_to_end(&mut bytes));
+        read.map_err(|error| unreadable(&source.to_string(), &error))?;
+    }
+    if size.max(bytes.len() as u64) > limit {
+        return Err(bad_input(format!("{source} holds more than the limit of {} MiB, decompressed", limit >> 20)));
+    }
+    Ok(bytes)
+}
+
+fn decode(bytes: Vec<u8>) -> Result<String, String> {
+    let (encoding, mark) = match bytes[..] {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("is UTF-32; save it as UTF-8".to_owned()),
+        [1..=127, 0, 1..=127, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=127, 0, 1..=127, ..] => (UTF_16BE, 0),
+        _ => Encoding::for_bom(&bytes).unwrap_or((UTF_8, 0)),
+    };
+    let bytes = match (encoding == UTF_8, mark) {
+        (true, 0) => match String::from_utf8(bytes) {
+            Ok(text) if !text.contains('\0') => return Ok(text),
+            Ok(text) => text.into_bytes(),
+            Err(error) => error.into_bytes(),
+        },
+        _ => bytes,
+    };
+    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    if text.contains('\0') {
+        return Err("is not a text file".to_owned());
+    }
+    // A comment in some legacy code page does no harm, but a name or a value would be misread.
+    let is_misread = |line: &str| line.split('#').next().is_some_and(|code| code.contains(char::REPLACEMENT_CHARACTER));
+    match text.lines().position(is_misread).filter(|_| is_damaged) {
+        Some(line) => Err(format!("is not valid {} on line {}; save it as UTF-8", encoding.name(), line + 1)),
+        None => Ok(text.into_owned()),
+    }
+}
+
+/// Drops terminal escape sequences and invisible marks, and evens out spaces and line ends.
+fn tidy(text: String) -> String {
+    if text.is_ascii() && !text.contains('\x1b') && !text.contains('\r') {
+        return text;
+    }
+    let ends_lines_with_cr = !text.contains('\n');
+    let mut tidied = String::with_capacity(text.len());
+    let mut chars = text.chars().peekable();
+    while let Some(c) = chars.next() {
+        match c {
+            '\x1b' => match chars.next_if(|&c| c != '\n') {
+                // A control sequence, such as a colour: parameters, then one final letter.
+                Some('[') => {
+                    while chars.next_if(|c| (' '..='?').contains(c)).is_some() {}
+                    chars.next_if(|c| ('@'..='~').contains(c));
+                }
+                // A window title, which prompts set.
+                Some(']') => {
+                    while chars.next_if(|&c| !matches!(c, '\x07' | '\x1b' | '\n')).is_some() {}
+                    chars.next_if_eq(&'\x07');
+                }
+                Some('(' | ')') => drop(chars.next_if(|&c| c != '\n')),
+                _ => {}
+            },
+            '\r' if ends_lines_with_cr => tidied.push('\n'),
+            '\r' if matches!(chars.peek(), None | Some('\n' | '\r')) => {}
+            '\r' | '\u{a0}' => tidied.push(' '),
+            '\u{feff}' | '\u{200b}' => {}
+            c => tidied.push(c),
+        }
+    }
+    tidied
+}

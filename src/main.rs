@@ -1,0 +1,28 @@
+//! The `flowme` command. `docs/architecture.md` is the map of this crate.
+
+mod agent;
+mod bus;
+mod clock;
+mod commands;
+mod engine;
+mod failure;
+mod input;
+mod output;
+mod packet;
+mod server;
+#[cfg(test)]
+mod simulation;
+mod switch;
+mod workload;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+// Workers free what other threads allocated, which the system's allocator does slowly.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    failure::exit_code(commands::Cli::parse().execute())
+}

@@ -1,0 +1,80 @@
+//! What commands print. Results go to standard output, and everything else to standard error.
+
+mod answers;
+mod snippet;
+mod table;
+pub(crate) mod units;
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, Write};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+
+pub(crate) use self::answers::print_answers;
+pub(crate) use self::snippet::{Severity, point_at_line, point_into};
+pub(crate) use self::table::Table;
+
+/// Whoever read our output has had enough, which is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("the output was closed")]
+pub(crate) struct ClosedPipe;
+
+/// Writes to standard output through a buffer, and flushes it.
+pub(crate) fn stdout(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ClosedPipe.into()),
+        written => written.context("cannot write the output"),
+    }
+}
+
+pub(crate) fn line(text: impl Display) -> Result<()> {
+    stdout(|out| writeln!(out, "{text}"))
+}
+
+pub(crate) fn json(value: &impl Serialize) -> Result<()> {
+    stdout(|out| {
+        serde_json::to_writer(&mut *out, value)?;
+        writeln!(out)
+    })
+}
+
+pub(crate) fn error(message: impl Display) {
+    note(format_args!("error: {message}"));
+}
+
+pub(crate) fn warning(message: impl Display) {
+    note(format_args!("warning: {message}"));
+}
+
+pub(crate) fn note(message: impl Display) {
+    // With standard error closed there is nowhere left to complain.
+    let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+}
+
+/// The text with nothing in it that a terminal would act on, apart from the ends of lines.
+pub(crate) fn printable(text: &str) -> String {
+    let harmless = |c| match c {
+        '\t' => ' ',
+        c if c != '\n' && flowme_model::is_control(c) => '\u{fffd}',
+        c => c,
+    };
+    text.chars().map(harmless).collect()
+}
+
+/// A progress bar, or a spinner if the amount of work is unknown. It shows only on a terminal, and leaves no trace.
+pub(crate) fn progress(doing: impl Display, total: Option<u64>) -> ProgressBar {
+    let (bar, template) = match total {
+        Some(total) => (ProgressBar::new(total), "{spinner} {msg} {bar:30} {human_pos}/{human_len}"),
+        None => (ProgressBar::new_spinner(), "{spinner} {msg} {elapsed}"),
+    };
+    if !bar.is_hidden() {
+        bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner()));
+        bar.set_message(printable(&doing.to_string()));
+        bar.enable_steady_tick(Duration::from_millis(120));
+    }
+    bar.with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,218 @@
+//! Turns records into changes to the dataflows' collections. This is the one place where offsets meet steps.
+
+use anyhow::Result;
+use differential_dataflow::consolidation::consolidate;
+use flowme_dataflows::answer::Event;
+use flowme_model::record::{Assembler, LiveQuery, Progress, Reading, Registration, Roster, decode_flow};
+use flowme_model::{Entry, Profile, SwitchName};
+use foldhash::{HashMap, HashSet};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::queries::Queries;
+use super::rejects::Rejects;
+use crate::bus::{Bus, Delivered, Selection, Start, Subscription, Topic};
+use crate::clock;
+use crate::engine::Batch;
+
+/// The topics that describe the fleet.
+pub(super) struct FleetTopics {
+    queries: Subscription,
+    switches: Subscription,
+    flows: Subscription,
+}
+
+impl FleetTopics {
+    async fn open(bus: &Bus) -> Result<Self> {
+        let all = |topic| bus.subscribe(topic, Selection::all());
+        let (queries, switches, flows) =
+            tokio::try_join!(all(Topic::Queries), all(Topic::Switches), all(Topic::Flows))?;
+        Ok(Self { queries, switches, flows })
+    }
+}
+
+pub(super) struct Subscriptions {
+    pub(super) fleet: FleetTopics,
+    pub(super) readings: Subscription,
+}
+
+impl Subscriptions {
+    pub(super) async fn open(bus: &Bus, progress: &Progress) -> Result<Self> {
+        let readings = bus.subscribe(Topic::Readings, Start::At(progress.readings.clone()).into());
+        let (fleet, readings) = tokio::try_join!(FleetTopics::open(bus), readings)?;
+        Ok(Self { fleet, readings })
+    }
+
+    pub(super) async fn next(&mut self) -> Result<(Topic, Vec<Delivered>)> {
+        tokio::select! {
+            records = self.fleet.queries.next() => Ok((Topic::Queries, records?)),
+            records = self.fleet.switches.next() => Ok((Topic::Switches, records?)),
+            records = self.fleet.flows.next() => Ok((Topic::Flows, records?)),
+            records = self.readings.next() => Ok((Topic::Readings, records?)),
+        }
+    }
+
+    pub(super) fn ready(&mut self) -> Result<[(Topic, Vec<Delivered>); 4]> {
+        Ok([
+            (Topic::Queries, self.fleet.queries.ready()?),
+            (Topic::Switches, self.fleet.switches.ready()?),
+            (Topic::Flows, self.fleet.flows.ready()?),
+            (Topic::Readings, self.readings.ready()?),
+        ])
+    }
+}
+
+pub(super) struct Intake {
+    pub(super) queries: Queries,
+    pub(super) rejects: Rejects,
+    /// Each key's entry. Keys are kept as hashes, since there is one for every entry of the fleet.
+    flows: HashMap<[u8; 16], (SwitchName, Entry)>,
+    /// One copy of each name, for its entries to share.
+    names: HashSet<SwitchName>,
+    profiles: HashMap<Vec<u8>, Profile>,
+    readings: Assembler,
+    /// Where each reading that lacks some parts began.
+    unfinished: HashMap<Vec<u8>, (i32, i64)>,
+    /// How far the last server came. It has reported the bad records before this.
+    reported: Progress,
+    progress: Progress,
+}
+
+impl Intake {
+    pub(super) fn new(bus: &Bus, queries: Queries, progress: Progress) -> Self {
+        Self {
+            queries,
+            rejects: Rejects::new(bus),
+            flows: HashMap::default(),
+            names: HashSet::default(),
+            profiles: HashMap::default(),
+            readings: Assembler::default(),
+            unfinished: HashMap::default(),
+            reported: progress.clone(),
+            progress,
+        }
+    }
+
+    /// Reads the fleet's topics to their ends, and returns what is live as one batch.
+    pub(super) async fn catch_up(&mut self, topics: &mut FleetTopics) -> Result<Batch> {
+        let queries = self.queries.catch_up(&topics.queries.catch_up().await?, clock::now(), &mut self.rejects);
+        let mut batch = Batch { queries: queries.into_iter().map(|query| (query, 1)).collect(), ..Batch::default() };
+        self.take(&Topic::Switches, topics.switches.catch_up().await?, &mut batch);
+        consolidate(&mut batch.profiles);
+        while let Some(records) = topics.flows.backlog().await? {
+            // Only what is left at the end is kept, so memory depends on the tables and not on their history.
+            self.take(&Topic::Flows, records, &mut Batch::default());
+        }
+        batch.entries = self.flows.values().map(|flow| (flow.clone(), 1)).collect();
+        Ok(batch)
+    }
+
+    pub(super) fn take(&mut self, topic: &Topic, records: Vec<Delivered>, batch: &mut Batch) {
+        let now = clock::now();
+        for record in &records {
+            let (taken, reported, progress) = match topic {
+                Topic::Flows => (self.take_flow(record, batch), &self.reported.flows, &mut self.progress.flows),
+                Topic::Switches => {
+                    (self.take_switch(record, batch), &self.reported.switches, &mut self.progress.switches)
+                }
+                Topic::Readings => {
+                    let reading = self.take_reading(record);
+                    let taken = reading
+                        .map(|whole| batch.events.extend(whole.map(|whole| Event::Reading(Box::new(whole), now))));
+                    (taken, &self.reported.readings, &mut self.progress.readings)
+                }
+                _ => {
+                    self.queries.take(record, now, &mut batch.queries, &mut self.rejects);
+                    continue;
+                }
+            };
+            record.advance(progress);
+            if let Some(error) = taken.err().filter(|_| !record.is_before(reported)) {
+                self.rejects.add(topic, record, error);
+            }
+        }
+    }
+
+    /// Where to resume from, once the ledgers that cover all readings so far are stored.
+    pub(super) fn progress(&self) -> Progress {
+        let mut progress = self.progress.clone();
+        for &(partition, first) in self.unfinished.values() {
+            progress.readings.entry(partition).and_modify(|offset| *offset = first.min(*offset));
+        }
+        progress
+    }
+
+    fn take_flow(&mut self, record: &Delivered, batch: &mut Batch) -> Result<()> {
+        let (switch, entry) = decode_flow(record.key.as_deref(), record.value.as_deref())?;
+        let key = xxh3_128(record.key.as_deref().unwrap_or_default()).to_ne_bytes();
+        let old = match entry {
+            None => self.flows.remove(&key),
+            Some(entry) => {
+                let switch = self.names.get(&switch).cloned().unwrap_or(switch);
+                self.names.insert(switch.clone());
+                batch.entries.push(((switch.clone(), entry.clone()), 1));
+                self.flows.insert(key, (switch, entry))
+            }
+        };
+        batch.entries.extend(old.map(|old| (old, -1)));
+        Ok(())
+    }
+
+    fn take_switch(&mut self, record: &Delivered, batch: &mut Batch) -> Result<()> {
+        let key = record.key.clone().unwrap_or_default();
+        let old = match &record.value {
+            None => self.profiles.remove(&key),
+            Some(value) => {
+                let registration: Option<Registration> = Assembler::default().push(&key, value)?;
+                let profile = registration
+                    .map(|registration| registration.profile)
+                    .filter(|profile| profile.name.as_str().as_bytes() == key);
+                let profile = profile.ok_or_else(|| {
+                    anyhow::anyhow!("the record is not a whole registration of the switch in its key")
+                })?;
+                batch.profiles.push((profile.clone(), 1));
+                self.profiles.insert(key, profile)
+            }
+        };
+        batch.profiles.extend(old.map(|old| (old, -1)));
+        Ok(())
+    }
+
+    fn take_reading(&mut self, record: &Delivered) -> Result<Option<Reading>> {
+        let key = record.key.as_deref().unwrap_or_default();
+        let reading = self.readings.push(key, record.value.as_deref().unwrap_or_default())?;
+        match reading {
+            Some(_) => drop(self.unfinished.remove(key)),
+            None => drop(self.unfinished.entry(key.to_vec()).or_insert((record.partition, record.offset))),
+        }
+        Ok(reading)
+    }
+}
+
+/// The fleet as its topics describe it, read without changing anything.
+pub(crate) struct StoredFleet {
+    /// In order of arrival.
+    pub(crate) queries: Vec<LiveQuery>,
+    pub(crate) profiles: Vec<Profile>,
+    pub(crate) entries: Vec<(SwitchName, Entry)>,
+}
+
+impl StoredFleet {
+    pub(crate) async fn load(bus: &Bus) -> Result<Self> {
+        let mut intake = Intake::new(bus, Queries::new(Roster::default()), Progress::default());
+        let batch = intake.catch_up(&mut FleetTopics::open(bus).await?).await?;
+        let profiles = batch.profiles.into_iter().map(|update| update.0).collect();
+        let entries = batch.entries.into_iter().map(|update| update.0).collect();
+        Ok(Self { queries: in_order(batch.queries.into_iter().map(|update| update.0).collect()), profiles, entries })
+    }
+
+    /// Only the queries, which is far less to read.
+    pub(crate) async fn load_queries(bus: &Bus) -> Result<Vec<LiveQuery>> {
+        let records = bus.read_all(Topic::Queries, Selection::all()).await?;
+        Ok(in_order(Queries::new(Roster::default()).catch_up(&records, clock::now(), &mut Rejects::new(bus))))
+    }
+}
+
+fn in_order(mut queries: Vec<LiveQuery>) -> Vec<LiveQuery> {
+    queries.sort_by_key(|query| query.id);
+    queries
+}

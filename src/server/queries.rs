@@ -1,0 +1,127 @@
+//! Follows the queries topic, and gives each query its id.
+
+use std::collections::BTreeMap;
+
+use flowme_model::record::{LiveQuery, Offsets, QueryId, QuerySpec, Roster, decode_query};
+use flowme_model::{Moment, QueryName, TopicName, limits};
+use foldhash::HashMap;
+
+use super::rejects::Rejects;
+use crate::bus::{Delivered, Topic};
+
+pub(super) struct Queries {
+    live: BTreeMap<QueryName, LiveQuery>,
+    next_id: QueryId,
+    offsets: Offsets,
+    is_stored: bool,
+}
+
+impl Queries {
+    pub(super) fn new(roster: Roster) -> Self {
+        let live = roster.queries.into_iter().map(|query| (query.name.clone(), query)).collect();
+        Self { live, next_id: roster.next_id, offsets: roster.offsets, is_stored: true }
+    }
+
+    /// Reconciles the roster with the whole topic, which compaction may have thinned since. Returns the live queries.
+    pub(super) fn catch_up(&mut self, records: &[Delivered], now: Moment, rejects: &mut Rejects) -> Vec<LiveQuery> {
+        let seen = std::mem::take(&mut self.offsets);
+        // For each name, its last good record if the roster has that already, or else nothing to do.
+        let mut settled: HashMap<QueryName, Option<(usize, Option<QuerySpec>)>> = HashMap::default();
+        for (position, record) in records.iter().enumerate() {
+            record.advance(&mut self.offsets);
+            let is_new = !record.is_before(&seen);
+            if is_new {
+                self.take(record, now, &mut Vec::new(), rejects);
+            }
+            match (
+                decode_query(record.key.as_deref(), record.value.as_deref()),
+                decode_query(record.key.as_deref(), None),
+            ) {
+                (Ok((name, spec)), _) => drop(settled.insert(name, (!is_new).then_some((position, spec)))),
+                // A bad record may be all that compaction has left of a live query's key.
+                (Err(_), Ok((name, _))) => drop(settled.entry(name).or_default()),
+                (Err(_), Err(_)) => {}
+            }
+        }
+        let expired = self.live.extract_if(.., |name, _| !settled.contains_key(name)).count();
+        self.is_stored &= expired == 0;
+
+        // These change nothing, unless the topic was made anew and its offsets with it.
+        let mut settled: Vec<_> = settled.into_iter().filter_map(|(name, last)| Some((last?, name))).collect();
+        settled.sort_by_key(|((position, _), _)| *position);
+        for ((_, spec), name) in settled {
+            self.set(name, spec, now, &mut Vec::new());
+        }
+        self.live.values().cloned().collect()
+    }
+
+    pub(super) fn take(
+        &mut self,
+        record: &Delivered,
+        now: Moment,
+        updates: &mut Vec<(LiveQuery, isize)>,
+        rejects: &mut Rejects,
+    ) {
+        record.advance(&mut self.offsets);
+        self.is_stored = false;
+        match decode_query(record.key.as_deref(), record.value.as_deref()) {
+            Ok((name, spec)) => {
+                if !self.set(name, spec, now, updates) {
+                    rejects.add(
+                        &Topic::Queries,
+                        record,
+                        format_args!("the limit of {} live queries is reached", limits::QUERIES),
+                    );
+                }
+            }
+            Err(error) => rejects.add(&Topic::Queries, record, error),
+        }
+    }
+
+    /// Adds, alters or removes a query. It keeps its total unless its meaning changes. Says whether there was room.
+    fn set(
+        &mut self,
+        name: QueryName,
+        spec: Option<QuerySpec>,
+        now: Moment,
+        updates: &mut Vec<(LiveQuery, isize)>,
+    ) -> bool {
+        if self.live.get(&name).map(|live| &live.spec) == spec.as_ref() {
+            return true;
+        }
+        let old = self.live.remove(&name);
+        updates.extend(old.clone().map(|old| (old, -1)));
+        self.is_stored = false;
+        let Some(spec) = spec else { return true };
+        if self.live.len() >= limits::QUERIES {
+            return false;
+        }
+        let (id, since) = match old.filter(|old| old.spec.query.means_same_as(&spec.query)) {
+            Some(old) => (old.id, old.since),
+            None => {
+                // Ids that start from the clock are not used twice, even if the roster was lost.
+                let id = self.next_id.max(QueryId::new(now.millis().saturating_mul(1000)));
+                self.next_id = id.next();
+                (id, now)
+            }
+        };
+        let query = LiveQuery::new(id, name.clone(), since, spec);
+        updates.push((query.clone(), 1));
+        self.live.insert(name, query);
+        true
+    }
+
+    pub(super) fn topic_of(&self, name: &QueryName) -> Option<TopicName> {
+        self.live.get(name)?.spec.topic.clone()
+    }
+
+    /// The roster, if it has changed since it was last taken.
+    pub(super) fn take_changed(&mut self) -> Option<Roster> {
+        (!std::mem::replace(&mut self.is_stored, true)).then(|| {
+            let mut roster = Roster::default();
+            (roster.queries, roster.next_id, roster.offsets) =
+                (self.live.values().cloned().collect(), self.next_id, self.offsets.clone());
+            roster
+        })
+    }
+}

@@ -1,0 +1,45 @@
+//! Records that are refused.
+
+use std::fmt::Display;
+
+use flowme_model::record::Reject;
+use tracing::warn;
+
+use crate::bus::{Bus, Delivered, Record, Topic};
+use crate::output::printable;
+
+/// How many of one step's refusals are logged. All of them are published.
+const LOGGED: usize = 10;
+
+pub(super) struct Rejects {
+    bus: Bus,
+    waiting: Vec<Reject>,
+}
+
+impl Rejects {
+    pub(super) fn new(bus: &Bus) -> Self {
+        Self { bus: bus.clone(), waiting: Vec::new() }
+    }
+
+    pub(super) fn add(&mut self, topic: &Topic, record: &Delivered, reason: impl Display) {
+        let topic = self.bus.name_of(topic);
+        self.waiting.push(Reject::new(
+            topic,
+            record.partition,
+            record.offset,
+            record.key.as_deref(),
+            reason.to_string(),
+        ));
+    }
+
+    /// The records for the rejects topic.
+    pub(super) fn take(&mut self) -> Vec<Record> {
+        for Reject { topic, partition, offset, reason, .. } in self.waiting.iter().take(LOGGED) {
+            warn!(topic, partition, offset, "refused a record: {}", printable(reason));
+        }
+        self.waiting
+            .drain(..)
+            .map(|reject| Record::new(Topic::Rejects, reject.topic.clone(), reject.encode()))
+            .collect()
+    }
+}

@@ -1,0 +1,136 @@
+//! The server's memory: the plans that it has published, and its checkpoints.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+use flowme_model::SwitchName;
+use flowme_model::record::{Assembler, Ledger, Message, Plan, PlanChange, Progress, Roster, Totals, WireError};
+use tracing::warn;
+
+use super::journal::Journal;
+use crate::bus::{Bus, Delivered, Record, Route, Selection, Topic};
+
+const ROSTER: &str = "roster";
+const PROGRESS: &str = "progress";
+const TOTALS: &str = "totals";
+const LEDGER: &str = "ledger/";
+
+/// What the last server left.
+#[derive(Default)]
+pub(super) struct Stored {
+    pub(super) roster: Roster,
+    pub(super) progress: Progress,
+    pub(super) totals: Option<Totals>,
+    pub(super) ledgers: Vec<Ledger>,
+    pub(super) plans: Vec<(SwitchName, Plan)>,
+}
+
+pub(super) struct Store {
+    assignments: Journal,
+    checkpoints: Journal,
+}
+
+impl Store {
+    pub(super) async fn open(bus: &Bus) -> Result<(Self, Stored)> {
+        let mut store =
+            Self { assignments: Journal::new(Topic::Assignments), checkpoints: Journal::new(Topic::Checkpoints) };
+        let (mut stored, plans) =
+            tokio::try_join!(read_checkpoints(bus, &mut store.checkpoints), read_plans(bus, &mut store.assignments))?;
+        stored.plans = plans;
+        Ok((store, stored))
+    }
+
+    pub(super) fn plan(&mut self, change: &PlanChange) -> impl Iterator<Item = Record> {
+        let records = self.assignments.append(change.switch.as_str(), change, change.is_snapshot());
+        records.into_iter().map(|record| record.via(Route::Switch(change.switch.clone())))
+    }
+
+    pub(super) fn roster(&mut self, roster: &Roster) -> Vec<Record> {
+        self.checkpoint(ROSTER, roster)
+    }
+
+    pub(super) fn progress(&mut self, progress: &Progress) -> Vec<Record> {
+        self.checkpoint(PROGRESS, progress)
+    }
+
+    pub(super) fn totals(&mut self, totals: &Totals) -> Vec<Record> {
+        self.checkpoint(TOTALS, totals)
+    }
+
+    pub(super) fn ledger(&mut self, ledger: &Ledger) -> Vec<Record> {
+        self.checkpoint(&format!("{LEDGER}{}", ledger.switch), ledger)
+    }
+
+    fn checkpoint(&mut self, stream: &str, message: &impl Message) -> Vec<Record> {
+        self.checkpoints
+            .append(stream, message, true)
+            .into_iter()
+            .map(|record| record.via(Route::Partition(0)))
+            .collect()
+    }
+}
+
+async fn read_plans(bus: &Bus, journal: &mut Journal) -> Result<Vec<(SwitchName, Plan)>> {
+    let mut reader = Reader { topic: bus.name_of(&Topic::Assignments), assembler: Assembler::default() };
+    let mut subscription = bus.subscribe(Topic::Assignments, Selection::all()).await?;
+    let mut plans: BTreeMap<SwitchName, Plan> = BTreeMap::new();
+    while let Some(records) = subscription.backlog().await? {
+        for record in &records {
+            let Some(change) = reader.read::<PlanChange>(record)? else { continue };
+            if plans.entry(change.switch.clone()).or_default().apply(&change) && change.is_snapshot() {
+                journal.found_snapshot(key_of(record));
+            }
+        }
+    }
+    Ok(plans.into_iter().collect())
+}
+
+async fn read_checkpoints(bus: &Bus, journal: &mut Journal) -> Result<Stored> {
+    let mut reader = Reader { topic: bus.name_of(&Topic::Checkpoints), assembler: Assembler::default() };
+    let mut subscription = bus.subscribe(Topic::Checkpoints, Selection::all()).await?;
+    let (mut stored, mut ledgers) = (Stored::default(), BTreeMap::new());
+    while let Some(records) = subscription.backlog().await? {
+        for record in &records {
+            let found = match Journal::stream_of(key_of(record)) {
+                Some(ROSTER) => reader.read(record)?.map(|roster| stored.roster = roster),
+                Some(PROGRESS) => reader.read(record)?.map(|progress| stored.progress = progress),
+                Some(TOTALS) => reader.read(record)?.map(|totals| stored.totals = Some(totals)),
+                _ => reader.read(record)?.map(|ledger: Ledger| drop(ledgers.insert(ledger.switch.clone(), ledger))),
+            };
+            if found.is_some() {
+                journal.found_snapshot(key_of(record));
+            }
+        }
+    }
+    stored.ledgers = ledgers.into_values().collect();
+    Ok(stored)
+}
+
+fn key_of(record: &Delivered) -> &[u8] {
+    record.key.as_deref().unwrap_or_default()
+}
+
+struct Reader {
+    topic: String,
+    assembler: Assembler,
+}
+
+impl Reader {
+    /// Passes over a damaged record. One from a later release is an error: going on would overwrite its state.
+    fn read<M: Message>(&mut self, record: &Delivered) -> Result<Option<M>> {
+        let Some(value) = &record.value else { return Ok(None) };
+        match self.assembler.push(Journal::stream_of(key_of(record)).unwrap_or_default().as_bytes(), value) {
+            Ok(message) => Ok(message),
+            Err(error @ WireError::NewerFormat(_)) => bail!("cannot resume from {}: {error}", self.topic),
+            Err(error) => {
+                warn!(
+                    topic = self.topic,
+                    partition = record.partition,
+                    offset = record.offset,
+                    "passing over a record: {error}"
+                );
+                Ok(None)
+            }
+        }
+    }
+}

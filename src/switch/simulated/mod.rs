@@ -1,0 +1,188 @@
+//! A switch like the paper's: an entry holds references to counters, and has no counts of its own.
+
+mod actions;
+mod classifier;
+mod counters;
+mod player;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Result;
+use flowme_model::{Counts, Entry, EntryId, Field, Row};
+use foldhash::HashMap;
+use tokio::sync::Notify;
+
+pub(crate) use self::actions::caveats;
+use self::actions::{Jump, Target};
+use self::classifier::Classifier;
+use self::counters::CounterMemory;
+pub(crate) use self::player::{Playback, play};
+use super::{Growth, Move, Switch, TableChange};
+use crate::packet::{Frame, Headers};
+
+/// The size of the paper's fast counter memory.
+pub(crate) const DEFAULT_BUDGET: usize = 8192;
+
+/// Open vSwitch's bounds on one packet: jumps within jumps that lead to no later table, and jumps in all.
+const DEEPEST_LOOP: usize = 64;
+const MOST_JUMPS: usize = 4096;
+
+/// A handle to a simulated switch. Its agent holds one, and whatever feeds it packets and entries holds another.
+#[derive(Clone)]
+pub(crate) struct SimulatedSwitch {
+    state: Arc<Mutex<State>>,
+    changed: Arc<Notify>,
+}
+
+/// What has entered a switch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Traffic {
+    pub(crate) received: Counts,
+    /// Those that matched no entry.
+    pub(crate) unmatched: Counts,
+    /// Packets that were dropped for jumping between tables without end.
+    pub(crate) looped: u64,
+}
+
+struct State {
+    rules: HashMap<EntryId, Arc<[Jump]>>,
+    by_identity: HashMap<Entry, Entry>,
+    tables: HashMap<Target, Classifier>,
+    counters: CounterMemory,
+    changes: Vec<TableChange>,
+    traffic: Traffic,
+    unmatched_when_read: Counts,
+    headers: Box<Headers>,
+}
+
+impl SimulatedSwitch {
+    pub(crate) fn new(counter_budget: usize, rows: &[Row]) -> Self {
+        let state = State {
+            rules: HashMap::default(),
+            by_identity: HashMap::default(),
+            tables: HashMap::default(),
+            counters: CounterMemory::new(counter_budget),
+            changes: Vec::new(),
+            traffic: Traffic::default(),
+            unmatched_when_read: Counts::ZERO,
+            headers: Box::default(),
+        };
+        let switch = Self { state: Arc::new(Mutex::new(state)), changed: Arc::default() };
+        rows.iter().for_each(|row| switch.add(row));
+        switch
+    }
+
+    /// Adds an entry, in place of any that has the same table, priority and match.
+    pub(crate) fn add(&self, row: &Row) {
+        self.state().add(row);
+        self.changed.notify_one();
+    }
+
+    pub(crate) fn remove(&self, entry: &Entry) {
+        self.state().remove(&entry.identity());
+        self.changed.notify_one();
+    }
+
+    /// Passes a packet through the tables, and counts it at every entry that it matches.
+    pub(crate) fn receive(&self, frame: Frame<'_>, in_port: u32) {
+        self.state().receive(frame, in_port, &mut |_| {});
+    }
+
+    /// Like [`Self::receive`], and returns the entries that the packet matched.
+    pub(crate) fn trace(&self, frame: Frame<'_>, in_port: u32) -> Vec<EntryId> {
+        let mut matched = Vec::new();
+        self.state().receive(frame, in_port, &mut |entry| matched.push(entry));
+        matched
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.state().traffic
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Switch for SimulatedSwitch {
+    fn table_changes(&mut self) -> Result<Vec<TableChange>> {
+        Ok(std::mem::take(&mut self.state().changes))
+    }
+
+    fn assign(&mut self, moves: &[Move]) -> Result<()> {
+        self.state().counters.assign(moves);
+        Ok(())
+    }
+
+    fn read(&mut self) -> Result<Growth> {
+        let state = &mut *self.state();
+        let before = std::mem::replace(&mut state.unmatched_when_read, state.traffic.unmatched);
+        Ok(Growth { unmatched: Some(state.traffic.unmatched.since(before)), ..state.counters.read() })
+    }
+
+    fn on_change(&self) -> Arc<Notify> {
+        Arc::clone(&self.changed)
+    }
+
+    fn stops_with_agent(&self) -> bool {
+        true
+    }
+}
+
+/// A lookup that a packet has yet to make.
+struct Lookup {
+    table: Target,
+    in_port: u32,
+    depth: usize,
+}
+
+impl State {
+    fn add(&mut self, row: &Row) {
+        let (entry, identity) = (&row.entry, row.entry.identity());
+        if self.by_identity.get(&identity) != Some(entry) {
+            self.remove(&identity);
+            self.by_identity.insert(identity, entry.clone());
+            self.tables.entry(Target::of(entry)).or_default().insert(entry);
+            self.counters.add(entry);
+            self.changes.push(TableChange::Added(entry.clone()));
+        }
+        self.rules.insert(entry.id(), actions::jumps(&row.actions).into());
+    }
+
+    fn remove(&mut self, identity: &Entry) {
+        let Some(entry) = self.by_identity.remove(identity) else { return };
+        self.rules.remove(&entry.id());
+        self.counters.remove(entry.id());
+        self.tables.entry(Target::of(&entry)).or_default().remove(&entry);
+        self.changes.push(TableChange::Removed(entry));
+    }
+
+    fn receive(&mut self, frame: Frame<'_>, in_port: u32, matched: &mut dyn FnMut(EntryId)) {
+        let counts = Counts::new(1, frame.length.into());
+        self.traffic.received += counts;
+        self.headers.read(frame, in_port);
+
+        // Last in, first out: a jump's own jumps come before the next action, as they do in a real switch.
+        let mut lookups = smallvec::SmallVec::<[Lookup; 4]>::new();
+        lookups.push(Lookup { table: Target::Number(0), in_port, depth: 0 });
+        for jumps in 0.. {
+            let Some(Lookup { table, in_port: port, depth }) = lookups.pop() else { break };
+            if depth > DEEPEST_LOOP || jumps > MOST_JUMPS {
+                self.traffic.looped += 1;
+                break;
+            }
+            self.headers.set(Field::IN_PORT, port);
+            let Some(entry) = self.tables.get(&table).and_then(|classifier| classifier.find(&self.headers)) else {
+                self.traffic.unmatched += if jumps == 0 { counts } else { Counts::ZERO };
+                continue;
+            };
+            self.counters.count(entry, counts);
+            matched(entry);
+            for jump in self.rules.get(&entry).into_iter().flat_map(|jumps| jumps.iter().rev()) {
+                let next = jump.table.as_ref().unwrap_or(&table).clone();
+                let depth = depth + usize::from(!next.is_after(&table));
+                lookups.push(Lookup { table: next, in_port: jump.in_port.unwrap_or(in_port), depth });
+            }
+        }
+    }
+}

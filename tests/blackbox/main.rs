@@ -1,0 +1,15 @@
+//! The `flowme` binary, as its users meet it.
+//!
+//! The ignored tests need something from outside, which each names. `.ci/run` provides it and runs them.
+
+#![allow(clippy::unwrap_used)]
+
+mod apache_kafka;
+mod cluster;
+mod corpus;
+mod files;
+mod generate;
+mod open_vswitch;
+mod plan;
+mod run;
+mod support;

@@ -1,0 +1,116 @@
+//! A broker for one test: rdkafka's mock cluster, or a fresh prefix on the one in `FLOWME_TEST_BROKERS`.
+
+use std::process::Command;
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+
+use super::process::{PATIENCE, Process};
+use super::{Finish, flowme};
+
+pub(crate) const INTERVAL: &str = "200ms";
+
+pub(crate) struct Broker {
+    pub(crate) address: String,
+    prefix: String,
+    pub(crate) mock: Option<MockCluster<'static, DefaultProducerContext>>,
+}
+
+impl Broker {
+    pub(crate) fn new() -> Self {
+        if std::env::var_os("FLOWME_TEST_BROKERS").is_some() { Self::real() } else { Self::mock() }
+    }
+
+    pub(crate) fn real() -> Self {
+        let address = std::env::var("FLOWME_TEST_BROKERS").expect("FLOWME_TEST_BROKERS is not set");
+        Self { address, prefix: format!("test-{:x}", fastrand::u64(..)), mock: None }
+    }
+
+    pub(crate) fn mock() -> Self {
+        // The mock cluster does not take requests to create topics.
+        let mock = MockCluster::new(1).unwrap();
+        for topic in ["queries", "switches", "checkpoints", "answers", "answers.billing", "rejects"] {
+            mock.create_topic(&format!("flowme.{topic}"), 1, 1).unwrap();
+        }
+        for topic in ["flows", "assignments", "readings"] {
+            mock.create_topic(&format!("flowme.{topic}"), 3, 1).unwrap();
+        }
+        Self { address: mock.bootstrap_servers(), prefix: "flowme".to_owned(), mock: Some(mock) }
+    }
+
+    pub(crate) fn topic(&self, ending: &str) -> String {
+        format!("{}.{ending}", self.prefix)
+    }
+
+    pub(crate) fn flowme(&self, args: &[&str]) -> Command {
+        let mut command = flowme(args);
+        command.args(["--brokers", &self.address, "--prefix", &self.prefix]);
+        command
+    }
+
+    pub(crate) fn serve(&self, workers: &str) -> Process {
+        let server = Process::start(&mut self.flowme(&["serve", "--interval", INTERVAL, "--workers", workers]));
+        server.await_log("serving");
+        server
+    }
+
+    pub(crate) fn agent(&self, switch: &str, args: &[&str]) -> Process {
+        Process::start(self.flowme(&["agent", "--interval", INTERVAL, "--switch", switch]).args(args))
+    }
+
+    pub(crate) fn watch(&self) -> Process {
+        Process::start(&mut self.flowme(&["watch", "--json", "--from-beginning"]))
+    }
+
+    pub(crate) fn add_query(&self, name: &str, expression: &str) {
+        self.flowme(&["query", "add", name, expression]).succeed();
+    }
+
+    pub(crate) fn produce(&self, ending: &str, key: &str, value: Option<&str>) {
+        let producer: BaseProducer = self.config().set("partitioner", "murmur2_random").create().unwrap();
+        let topic = self.topic(ending);
+        producer.send(BaseRecord { payload: value, ..BaseRecord::to(&topic).key(key) }).unwrap();
+        producer.flush(PATIENCE).unwrap();
+    }
+
+    /// The key and value of every record of a topic.
+    pub(crate) fn records(&self, ending: &str) -> Vec<(String, Option<Vec<u8>>)> {
+        let mut config = self.config();
+        config
+            .set("group.id", "test")
+            .set("enable.auto.commit", "false")
+            .set("enable.partition.eof", "true")
+            .set("fetch.wait.max.ms", "10");
+        let (consumer, topic): (BaseConsumer, _) = (config.create().unwrap(), self.topic(ending));
+        let mut unread = consumer.fetch_metadata(Some(&topic), PATIENCE).unwrap().topics()[0]
+            .partitions()
+            .iter()
+            .map(|partition| partition.id())
+            .collect::<Vec<_>>();
+        let mut list = TopicPartitionList::new();
+        unread.iter().for_each(|&partition| list.add_partition_offset(&topic, partition, Offset::Beginning).unwrap());
+        consumer.assign(&list).unwrap();
+        let mut records = Vec::new();
+        while !unread.is_empty() {
+            match consumer.poll(Duration::from_secs(30)).unwrap() {
+                Ok(record) => records.push((
+                    String::from_utf8_lossy(record.key().unwrap()).into_owned(),
+                    record.payload().map(<[u8]>::to_vec),
+                )),
+                Err(KafkaError::PartitionEOF(partition)) => unread.retain(|&other| other != partition),
+                Err(error) => panic!("{error}"),
+            }
+        }
+        records
+    }
+
+    fn config(&self) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", &self.address);
+        config
+    }
+}
