@@ -122,7 +122,9 @@ pub(crate) fn read<'a>(name: &str, value: Option<&'a str>, meaning: &mut Meaning
         // A Geneve option without a value matches whenever the option is present.
         None if spelling.format == Format::Option => "\"\"",
         _ => {
-            return Err(ParseError::new(format!("{} needs a value", quoted(name))).hint(format!("write `{name}=VALUE`")));
+            return Err(
+                ParseError::new(format!("{} needs a value", quoted(name))).hint(format!("write `{name}=VALUE`"))
+            );
         }
     };
     let implied = spelling.read(subfield, value, |field, value| meaning.stated.push(Term::new(field, value)))?;

@@ -37,7 +37,10 @@ impl Agent {
         let switch = match &self.source.load_tables()?[..] {
             [table] => self.source.switch(table),
             tables => {
-                return Err(bad_input(format!("an agent serves one switch, but --flows gives {} tables", tables.len())));
+                return Err(bad_input(format!(
+                    "an agent serves one switch, but --flows gives {} tables",
+                    tables.len()
+                )));
             }
         };
         let playback = self.source.playback()?;

@@ -1,7 +1,7 @@
 //! Packet captures, in pcap or pcapng.
 
 use std::fmt::Display;
-use std::io::{BufRead, Cursor, Read};
+use std::io::{Cursor, Read};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 
 use super::Source;
+use super::source::starts_with;
 use super::text::read_bytes;
 use crate::failure::{bad_input, unreadable};
 use crate::packet::{Frame, Link};
@@ -36,15 +37,12 @@ impl Capture {
     /// Shows each frame to `visit`, until it breaks off.
     pub(crate) fn play(&self, mut visit: impl FnMut(Frame<'_>) -> ControlFlow<()>) -> Result<()> {
         let cannot_read = |error| unreadable(&self.source.to_string(), &error);
-        let mut content: Box<dyn BufRead> = match &self.kept {
+        let content: Box<dyn Read> = match &self.kept {
             Some(bytes) => Box::new(Cursor::new(Arc::clone(bytes))),
             None => self.source.open().map_err(cannot_read)?,
         };
-        if content.fill_buf().map_err(cannot_read)?.starts_with(&PCAPNG_MAGIC) {
-            self.play_pcapng(content, &mut visit)
-        } else {
-            self.play_pcap(content, &mut visit)
-        }
+        let (is_pcapng, content) = starts_with(content, &PCAPNG_MAGIC).map_err(cannot_read)?;
+        if is_pcapng { self.play_pcapng(content, &mut visit) } else { self.play_pcap(content, &mut visit) }
     }
 
     fn play_pcap(&self, content: impl Read, visit: &mut dyn FnMut(Frame<'_>) -> ControlFlow<()>) -> Result<()> {

@@ -2,11 +2,11 @@
 
 use std::fmt::{self, Display, Formatter};
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, Cursor, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use flate2::bufread::MultiGzDecoder;
+use flate2::read::MultiGzDecoder;
 
 use crate::failure::bad_input;
 
@@ -42,15 +42,18 @@ impl Source {
     }
 
     /// The content, decompressed.
-    pub(crate) fn open(&self) -> io::Result<Box<dyn BufRead + Send>> {
-        let mut raw: Box<dyn Read + Send> =
-            if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.0)?) };
-        let mut start = Vec::new();
-        raw.by_ref().take(GZIP_MAGIC.len() as u64).read_to_end(&mut start)?;
-        let is_gzip = start == GZIP_MAGIC;
-        let whole = BufReader::new(Cursor::new(start).chain(raw));
-        Ok(if is_gzip { Box::new(BufReader::new(MultiGzDecoder::new(whole))) } else { Box::new(whole) })
+    pub(crate) fn open(&self) -> io::Result<Box<dyn Read>> {
+        let raw: Box<dyn Read> = if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.0)?) };
+        let (is_gzip, whole) = starts_with(raw, &GZIP_MAGIC)?;
+        Ok(if is_gzip { Box::new(MultiGzDecoder::new(whole)) } else { Box::new(whole) })
     }
+}
+
+/// Whether content starts with `magic`, and the content from its start. One `read` may give fewer bytes than that.
+pub(super) fn starts_with<R: Read>(mut content: R, magic: &[u8]) -> io::Result<(bool, impl Read + use<R>)> {
+    let mut start = Vec::new();
+    content.by_ref().take(magic.len() as u64).read_to_end(&mut start)?;
+    Ok((start == magic, Cursor::new(start).chain(content)))
 }
 
 impl From<std::ffi::OsString> for Source {

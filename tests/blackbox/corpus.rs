@@ -174,8 +174,11 @@ fn real_captures_count_the_same_as_in_open_vswitch() {
     }
 }
 
+/// Whether the entry for an address and prefix length counts.
+type Within<'a> = &'a dyn Fn(u32, u32) -> bool;
+
 /// The packets and bytes that a Stanford table counts for entries within a prefix, by a plain scan of the table.
-fn stanford_counts(table: &str, frames: &[Vec<u8>], within: impl Fn(u32, u32) -> bool) -> (u64, u64) {
+fn stanford_counts(table: &str, frames: &[Vec<u8>], within: Within<'_>) -> (u64, u64) {
     let rule = |line: &str| {
         let prefix = line.split_once("nw_dst=").map_or("0.0.0.0/0", |(_, rest)| rest.split(' ').next().unwrap());
         let (address, length) = prefix.split_once('/').unwrap_or((prefix, "32"));
@@ -199,7 +202,7 @@ fn stanford_counts(table: &str, frames: &[Vec<u8>], within: impl Fn(u32, u32) ->
 fn the_stanford_backbone_is_answered_exactly_while_queries_come_and_go() {
     let (broker, scratch) = (Broker::new(), Scratch::new());
     let campus = |address: u32, length| length >= 14 && address >> 18 == 0xab40_0000 >> 18;
-    let standing: [(&str, &str, &dyn Fn(u32, u32) -> bool); 3] = [
+    let standing: [(&str, &str, Within<'_>); 3] = [
         ("all", "any", &|_, _| true),
         ("campus", "nw_dst=171.64.0.0/14", &campus),
         ("not campus", "ip and not nw_dst=171.64.0.0/14", &|address, length| !campus(address, length)),

@@ -107,7 +107,8 @@ fn a_cut_off_packet_in_pcapng_counts_its_length_on_the_wire() {
             .unwrap();
     }
     let bytes = writer.into_inner();
-    let run = || {
+    let queries = scratch.file("q", "any");
+    let run_on = |capture| {
         flowme(&[
             "run",
             "--json",
@@ -116,12 +117,15 @@ fn a_cut_off_packet_in_pcapng_counts_its_length_on_the_wire() {
             "--flows",
             "examples/edge.flows",
             "--queries",
-            &scratch.file("q", "any"),
+            &queries,
             "--pcap",
-            "-",
+            capture,
         ])
     };
-    assert_eq!(total(&run().finish_with_input(&bytes).last_answer("any")), counts(&whole));
+    let (run, file) = (|| run_on("-"), scratch.file("pcapng", &bytes));
+    for ended in [run().finish_with_input(&bytes), run_on(&file).succeed()] {
+        assert_eq!(total(&ended.last_answer("any")), counts(&whole));
+    }
 
     let damaged = run().finish_with_input(&bytes[..bytes.len() - 9]);
     assert_eq!(damaged.status, Some(2));

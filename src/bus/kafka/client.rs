@@ -72,6 +72,8 @@ impl KafkaSettings {
             .set("client.id", "flowme")
             .set("allow.auto.create.topics", "false");
         config.set("socket.nagle.disable", "true").set("reconnect.backoff.max.ms", "2000");
+        // A connection that has gone dead is otherwise given a minute.
+        config.set("socket.timeout.ms", "10000");
         let overrides = self.overrides.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         for (key, value) in defaults.iter().copied().chain(overrides) {
             config.set(key, value);

@@ -25,7 +25,7 @@ impl Kafka {
         let count = self.partitions(&topic);
         let own = selection.switch.as_ref().map(|switch| partition_of(switch, count));
         let unread = (0..count).filter(|&partition| own.is_none_or(|own| own == partition)).collect();
-        let mut reader = Reader { consumer: self.settings.consumer(&self.observer)?, topic, selection, unread };
+        let reader = Reader { consumer: self.settings.consumer(&self.observer)?, topic, selection, unread };
         let reader = tokio::task::spawn_blocking(move || reader.assign().map(|()| reader)).await??;
 
         let (sender, subscription) = Subscription::new();
@@ -43,7 +43,7 @@ struct Reader {
 }
 
 impl Reader {
-    fn assign(&mut self) -> Result<()> {
+    fn assign(&self) -> Result<()> {
         let mut list = TopicPartitionList::new();
         for &partition in &self.unread {
             let offset = match &self.selection.start {

@@ -1,0 +1,28 @@
+//! The figures of `docs/performance.md`: `cargo bench`, or `cargo bench -- plan` for one part.
+//!
+//! Each is a ratio of two whole processes, measured in this run on the same input.
+
+mod floor;
+mod harness;
+mod plan;
+
+use anyhow::Result;
+
+use self::harness::Bench;
+
+type Part = fn(&Bench) -> Result<()>;
+
+fn main() -> Result<()> {
+    let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    if let [command, table, queries] = &args[..]
+        && command == "floor"
+    {
+        return floor::run(table, queries);
+    }
+    let parts: [(&str, Part); _] = [("plan", plan::against_the_floor), ("scale", plan::at_scale)];
+    let bench = Bench::new()?;
+    parts
+        .iter()
+        .filter(|(name, _)| args.is_empty() || args.iter().any(|arg| arg == name))
+        .try_for_each(|(_, part)| part(&bench))
+}
