@@ -7,6 +7,7 @@ mod commands;
 mod engine;
 mod failure;
 mod input;
+mod lattice;
 mod output;
 mod packet;
 mod server;

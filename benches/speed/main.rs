@@ -1,9 +1,11 @@
 //! The figures of `docs/performance.md`: `cargo bench`, or `cargo bench -- plan` for one part.
 //!
-//! Each is a ratio of two whole processes, measured in this run on the same input.
+//! Each is a ratio to a peer that is measured in this run, on the same input.
 
 mod floor;
 mod harness;
+mod isolation;
+mod lattice;
 mod plan;
 
 use anyhow::Result;
@@ -19,7 +21,12 @@ fn main() -> Result<()> {
     {
         return floor::run(table, queries);
     }
-    let parts: [(&str, Part); _] = [("plan", plan::against_the_floor), ("scale", plan::at_scale)];
+    let parts: [(&str, Part); _] = [
+        ("plan", plan::against_the_floor),
+        ("scale", plan::at_scale),
+        ("lattice", lattice::against_pyfim),
+        ("isolation", isolation::answers_beside_lattices),
+    ];
     let bench = Bench::new()?;
     parts
         .iter()

@@ -4,6 +4,8 @@
 
 pub mod answer;
 mod catalog;
+mod fleet;
+pub mod lattice;
 mod operator;
 pub mod plan;
 

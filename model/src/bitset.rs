@@ -48,6 +48,12 @@ impl Bitset {
         })
     }
 
+    /// The members as bits, with the least in the lowest bit of the first word.
+    #[inline]
+    pub fn words(&self) -> &[u64] {
+        &self.0
+    }
+
     /// Adds `member`.
     #[inline]
     pub fn insert(&mut self, member: usize) {

@@ -2,7 +2,9 @@
 //!
 //! Nothing here does I/O, reads a clock or knows of dataflows.
 
+mod attributes;
 mod bitset;
+mod context;
 mod counts;
 mod entry;
 mod error;
@@ -17,7 +19,9 @@ pub mod record;
 mod table;
 mod term;
 
+pub use self::attributes::{AttributeId, Attributes, Turnover};
 pub use self::bitset::{Bitset, Signature};
+pub use self::context::{Context, read_burmeister, read_fimi};
 pub use self::counts::Counts;
 pub use self::entry::{Entry, EntryId};
 pub use self::error::{LineError, ParseError, is_control};
@@ -26,6 +30,6 @@ pub use self::matcher::{Judgement, Matcher};
 pub use self::moment::Moment;
 pub use self::names::{QueryName, SwitchName, TopicName};
 pub use self::profile::{Label, Profile};
-pub use self::query::{Query, QueryLine, Standing, Vocabulary, read_queries};
+pub use self::query::{Load, Query, QueryLine, Standing, Vocabulary, read_queries};
 pub use self::table::{Row, Table, TableFile, read_tables};
 pub use self::term::Term;

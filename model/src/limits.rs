@@ -13,7 +13,9 @@ pub const QUERY_NESTING: usize = 64;
 /// Regular expressions in one query.
 pub const QUERY_REGEXES: usize = 32;
 /// Bytes of memory that one compiled regular expression may take.
-pub const REGEX_BYTES: usize = 1 << 20;
+pub const REGEX_BYTES: usize = 64 << 10;
+/// Regular expressions in all the queries of a file or a fleet.
+pub const REGEXES: usize = 10_000;
 /// Queries in a file, and live queries in a fleet.
 pub const QUERIES: usize = 100_000;
 /// Bytes in a switch's name, a label's key or value, or an answer topic's name.

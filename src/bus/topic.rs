@@ -13,6 +13,7 @@ pub(crate) enum Topic {
     /// The common topic for answers, or the one that a query chose.
     Answers(Option<TopicName>),
     Rejects,
+    Concepts,
 }
 
 impl Topic {
@@ -27,6 +28,7 @@ impl Topic {
             Self::Answers(None) => "answers",
             Self::Answers(Some(chosen)) => return format!("{prefix}.answers.{chosen}"),
             Self::Rejects => "rejects",
+            Self::Concepts => "concepts",
         };
         format!("{prefix}.{ending}")
     }
@@ -38,7 +40,7 @@ impl Topic {
 
     /// Whether it is spread over partitions. The others have one, which keeps all of their records in order.
     pub(super) fn is_partitioned(&self) -> bool {
-        matches!(self, Self::Flows | Self::Assignments | Self::Readings)
+        matches!(self, Self::Flows | Self::Assignments | Self::Readings | Self::Concepts)
     }
 
     pub(super) fn settings(&self) -> &'static [(&'static str, &'static str)] {
@@ -47,7 +49,7 @@ impl Topic {
             Self::Assignments | Self::Checkpoints => &[("cleanup.policy", "compact"), ("segment.ms", "600000")],
             Self::Queries | Self::Flows | Self::Switches => &[("cleanup.policy", "compact"), ("segment.ms", "3600000")],
             Self::Readings => &[("cleanup.policy", "delete"), ("retention.ms", "86400000"), ("segment.ms", "3600000")],
-            Self::Answers(_) | Self::Rejects => &[("cleanup.policy", "delete")],
+            Self::Answers(_) | Self::Rejects | Self::Concepts => &[("cleanup.policy", "delete")],
         }
     }
 }

@@ -6,7 +6,8 @@ use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, value_parser};
 use flowme_dataflows::answer::Windowing;
-use flowme_model::TopicName;
+use flowme_dataflows::lattice::Options;
+use flowme_model::{Query, TopicName};
 
 use crate::bus::{Bus, KafkaSettings};
 use crate::failure::bad_input;
@@ -92,13 +93,56 @@ pub(super) struct ServerArgs {
     grace: Duration,
     #[command(flatten)]
     workers: WorkersArg,
+    /// The switches whose lattices to keep: all, none, names with commas between, or terms such as switch.role=edge
+    #[arg(long, env = "FLOWME_LATTICE", value_name = "SELECTOR", default_value = "all", value_parser = selector)]
+    lattice: Selector,
+    #[command(flatten)]
+    budget: ConceptBudgetArg,
+    /// The most concepts of all switches together
+    #[arg(long, env = "FLOWME_TOTAL_CONCEPT_BUDGET", value_name = "N", default_value_t = Options::default().total_budget)]
+    total_concept_budget: usize,
+    /// Publish the changes to the lattices on PREFIX.concepts
+    #[arg(long, env = "FLOWME_PUBLISH_CONCEPTS", value_parser = clap::builder::BoolishValueParser::new())]
+    publish_concepts: bool,
+}
+
+#[derive(Args)]
+pub(super) struct ConceptBudgetArg {
+    /// The most concepts that one switch's lattice may have
+    #[arg(long, env = "FLOWME_CONCEPT_BUDGET", value_name = "N", default_value_t = Options::default().budget)]
+    pub(super) concept_budget: usize,
+}
+
+/// A query that selects switches, unless none is wanted.
+#[derive(Clone)]
+struct Selector(Option<Query>);
+
+fn selector(text: &str) -> Result<Selector, String> {
+    let query = match text.trim() {
+        "none" => return Ok(Selector(None)),
+        "all" | "any" => "any".to_owned(),
+        terms if terms.contains(['=', '~']) => terms.to_owned(),
+        names => names.split(',').map(|name| format!("switch={:?}", name.trim())).collect::<Vec<_>>().join(" or "),
+    };
+    match query.parse::<Query>() {
+        Ok(query) if query.is_about_switches() => Ok(Selector(Some(query))),
+        Ok(_) => Err("a selector has only terms on `switch` and `switch.LABEL`".to_owned()),
+        Err(error) => Err(error.to_string()),
+    }
 }
 
 impl ServerArgs {
     pub(super) fn settings(&self) -> server::Settings {
+        let lattices = self.lattice.0.clone().map(|selector| {
+            let mut options = Options::default();
+            (options.budget, options.total_budget) = (self.budget.concept_budget, self.total_concept_budget);
+            options.selector = Some(selector);
+            server::LatticeSettings { options, publishes: self.publish_concepts }
+        });
         server::Settings {
             workers: self.workers.workers,
             windowing: Windowing::new(self.interval.interval, self.grace),
+            lattices,
         }
     }
 }

@@ -1,10 +1,10 @@
 //! What a query would cost. The prediction comes from adding it to a private copy of the plan dataflow.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use flowme_model::record::{LiveQuery, Plan, PlanVersion, QueryId, QuerySpec};
-use flowme_model::{Moment, Query, QueryName, SwitchName, Vocabulary};
+use flowme_model::{Moment, Profile, Query, QueryName, SwitchName, Vocabulary};
 use serde::Serialize;
 
 use super::plan::STRADDLING;
@@ -45,6 +45,13 @@ impl Explanation {
         let _progress = output::progress("planning", None);
         let mut vocabulary = Vocabulary::default();
         fleet.entries.iter().for_each(|(_, entry)| vocabulary.add_entry(entry));
+        fleet
+            .entries
+            .iter()
+            .map(|entry| &entry.0)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .for_each(|switch| vocabulary.add_switch(&Profile::new(switch.clone())));
         fleet.profiles.iter().for_each(|profile| vocabulary.add_switch(profile));
         for warning in query.warnings(&vocabulary).iter().filter(|_| !fleet.entries.is_empty()) {
             output::point_into(Severity::Warning, query.text(), warning);

@@ -1,12 +1,11 @@
 //! `flowme generate`
 
 use std::collections::HashSet;
-use std::fs::File;
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
 use fastrand::Rng;
@@ -154,11 +153,10 @@ impl Generate {
     }
 
     fn write(&self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
-        let Some(path) = &self.output else { return output::stdout(write) };
-        let file =
-            File::create(path).map_err(|error| bad_input(format!("cannot create {}: {error}", path.display())))?;
-        let mut out = BufWriter::new(file);
-        write(&mut out).and_then(|()| out.flush()).with_context(|| format!("cannot write {}", path.display()))
+        match &self.output {
+            Some(path) => output::file(path, write),
+            None => output::stdout(write),
+        }
     }
 }
 

@@ -69,6 +69,7 @@ impl LocalFleet {
             queries.iter().map(|(name, spec)| Record::new(Topic::Queries, name.as_str(), encode_query(spec))).collect(),
         )
         .await?;
+        let interval = settings.windowing.interval;
         let started = Server::start(bus.clone(), settings).await?;
         let mut answers = AnswerFeed::new(bus.clone(), Start::End);
         answers.follow(None).await?;
@@ -76,15 +77,7 @@ impl LocalFleet {
         let mut server = Tasks::default();
         server.running.spawn(started.run(server.stop.clone()));
         let queries = queries.into_iter().map(|query| query.0).collect();
-        Ok(Self {
-            bus,
-            interval: settings.windowing.interval,
-            queries,
-            answers,
-            members: Vec::new(),
-            agents: Tasks::default(),
-            server,
-        })
+        Ok(Self { bus, interval, queries, answers, members: Vec::new(), agents: Tasks::default(), server })
     }
 
     pub(super) fn add_switch(&mut self, profile: Profile, switch: SimulatedSwitch) {

@@ -5,6 +5,7 @@ mod args;
 mod demo;
 mod explain;
 mod generate;
+mod lattice;
 mod local;
 mod plan;
 mod query;
@@ -13,6 +14,7 @@ mod runtime;
 mod serve;
 mod simulated;
 mod watch;
+mod why;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -37,6 +39,7 @@ enum Command {
     Demo(demo::Demo),
     Run(run::Run),
     Plan(plan::Plan),
+    Lattice(lattice::Lattice),
     Generate(generate::Generate),
     Serve(serve::Serve),
     Agent(agent::Agent),
@@ -58,6 +61,7 @@ impl Cli {
             Command::Demo(demo) => demo.execute(self.json),
             Command::Run(run) => run.execute(self.json),
             Command::Plan(plan) => plan.execute(self.json),
+            Command::Lattice(lattice) => lattice.execute(self.json),
             Command::Generate(generate) => generate.execute(self.json),
             Command::Serve(serve) => serve.execute(),
             Command::Agent(agent) => agent.execute(),

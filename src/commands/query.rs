@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use flowme_model::record::{QuerySpec, encode_query};
-use flowme_model::{Label, Profile, QueryName, TopicName, limits};
+use flowme_model::{Label, Load, Profile, QueryName, TopicName};
 use serde_json::json;
 use tokio::task::block_in_place;
 
@@ -82,11 +82,11 @@ impl Add {
         (spec.by_switch, spec.topic) = (self.by_switch, self.topic);
         let bus = self.kafka.connect().await?;
         let fleet = load_fleet(&bus).await?;
+        let (mut load, others) = (Load::default(), fleet.queries.iter().filter(|live| live.name != self.name));
+        let fits = others.map(|live| &live.spec.query).chain([&spec.query]).try_for_each(|query| load.add(query));
+        fits.map_err(|error| bad_input(format!("the query is refused: {error}")))?;
         let old = fleet.queries.iter().find(|live| live.name == self.name);
         let (outcome, is_free) = match old.map(|old| old.spec.query.means_same_as(&spec.query)) {
-            None if fleet.queries.len() >= limits::QUERIES => {
-                return Err(bad_input(format!("the limit of {} live queries is reached", limits::QUERIES)));
-            }
             None => ("added", false),
             Some(true) => ("kept the total of", true),
             Some(false) => ("started a new total for", false),

@@ -58,6 +58,9 @@ impl Run {
             spec
         };
         let queries: Vec<_> = queries.into_iter().map(|line| (line.name, spec(line.query))).collect();
+        if self.kafka.brokers.is_some() {
+            output::note("A query that the prefix already has goes on from its earlier total.");
+        }
         let names = queries.iter().map(|query| query.0.clone()).collect();
 
         runtime::until_stopped(async |stop| {

@@ -8,8 +8,7 @@ use tokio_util::sync::CancellationToken;
 pub(super) fn until_stopped<F: Future<Output = Result<()>>>(
     command: impl FnOnce(CancellationToken) -> F,
 ) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let outcome = runtime.block_on(async {
+    to_completion(async {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         let stop = CancellationToken::new();
         let mut command = std::pin::pin!(command(stop.clone()));
@@ -24,13 +23,14 @@ pub(super) fn until_stopped<F: Future<Output = Result<()>>>(
             }
             stop.cancel();
         }
-    });
+    })
+}
+
+/// Runs a command that ends by itself. It has nothing to clean up, so signals are left to end the process.
+pub(super) fn to_completion<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let outcome = runtime.block_on(command);
     // A request to a broker that does not answer must not hold up the exit.
     runtime.shutdown_background();
     outcome
-}
-
-/// Runs a command that ends by itself.
-pub(super) fn to_completion(command: impl Future<Output = Result<()>>) -> Result<()> {
-    until_stopped(async |stop| stop.run_until_cancelled(command).await.unwrap_or_else(|| bail!("interrupted")))
 }

@@ -1,5 +1,6 @@
-//! The plan and answer dataflows, running. Every command that plans or answers goes through here.
+//! The dataflows, running. Every command that plans or answers goes through here.
 
+mod lattice;
 mod workers;
 
 use std::cell::RefCell;
@@ -10,15 +11,16 @@ use anyhow::Result;
 use differential_dataflow::input::InputSession;
 use flowme_dataflows::answer::{Event, Windowing, answer};
 use flowme_dataflows::plan::{home, plan};
-use flowme_dataflows::{Events, Step};
+use flowme_dataflows::{Collection, Events, Step};
 use flowme_model::record::{Answer, Ledger, LiveQuery, Plan, PlanChange, PlanVersion, QueryId, Totals};
 use flowme_model::{Entry, Profile, SwitchName};
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Pipeline;
 use timely::dataflow::operators::{Operator, Probe};
-use timely::dataflow::{InputHandleVec, ProbeHandle};
+use timely::dataflow::{InputHandleVec, ProbeHandle, Scope};
 use timely::worker::Worker;
 
+pub(crate) use self::lattice::{LatticeChanges, LatticeEngine, Updates};
 use self::workers::{Dataflow, Workers};
 
 /// What changes in one step. A change to a collection comes with +1 or -1.
@@ -77,10 +79,34 @@ impl Batch {
     }
 }
 
-struct Handles {
+/// The inputs that describe the fleet.
+struct FleetInputs {
     entries: InputSession<Step, (SwitchName, Entry), isize>,
     queries: InputSession<Step, LiveQuery, isize>,
     profiles: InputSession<Step, Profile, isize>,
+}
+
+impl FleetInputs {
+    fn new() -> Self {
+        Self { entries: InputSession::new(), queries: InputSession::new(), profiles: InputSession::new() }
+    }
+
+    fn collections<'scope>(
+        &mut self,
+        scope: Scope<'scope, Step>,
+    ) -> (Collection<'scope, (SwitchName, Entry)>, Collection<'scope, LiveQuery>, Collection<'scope, Profile>) {
+        (self.entries.to_collection(scope), self.queries.to_collection(scope), self.profiles.to_collection(scope))
+    }
+
+    fn feed(&mut self, batch: &mut Batch, next: Step) {
+        update(&mut self.entries, &mut batch.entries, next);
+        update(&mut self.queries, &mut batch.queries, next);
+        update(&mut self.profiles, &mut batch.profiles, next);
+    }
+}
+
+struct Handles {
+    fleet: FleetInputs,
     resumed: InputHandleVec<Step, (SwitchName, Plan)>,
     events: InputHandleVec<Step, Event>,
     outcome: Rc<RefCell<Outcome>>,
@@ -94,16 +120,14 @@ impl Handles {
         windowing: Option<Windowing>,
     ) -> Self {
         let mut handles = Self {
-            entries: InputSession::new(),
-            queries: InputSession::new(),
-            profiles: InputSession::new(),
+            fleet: FleetInputs::new(),
             resumed: InputHandleVec::new(),
             events: InputHandleVec::new(),
             outcome: Rc::default(),
         };
         worker.dataflow(|scope| {
-            let (queries, profiles) = (handles.queries.to_collection(scope), handles.profiles.to_collection(scope));
-            let (entries, resumed) = (handles.entries.to_collection(scope), handles.resumed.to_stream(scope));
+            let (entries, queries, profiles) = handles.fleet.collections(scope);
+            let resumed = handles.resumed.to_stream(scope);
             let planned = plan(entries, queries.clone(), profiles.clone(), resumed, first_version);
             if let Some(windowing) = windowing {
                 let answered = answer(handles.events.to_stream(scope), queries, profiles, &planned, windowing);
@@ -123,9 +147,7 @@ impl Dataflow for Handles {
     type Output = Outcome;
 
     fn feed(&mut self, mut batch: Batch, next: Step) {
-        update(&mut self.entries, batch.entries, next);
-        update(&mut self.queries, batch.queries, next);
-        update(&mut self.profiles, batch.profiles, next);
+        self.fleet.feed(&mut batch, next);
         self.resumed.send_batch(&mut batch.resumed);
         self.resumed.advance_to(next);
         self.events.send_batch(&mut batch.events);
@@ -139,10 +161,10 @@ impl Dataflow for Handles {
 
 fn update<D: differential_dataflow::Data>(
     input: &mut InputSession<Step, D, isize>,
-    updates: Vec<(D, isize)>,
+    updates: &mut Vec<(D, isize)>,
     next: Step,
 ) {
-    updates.into_iter().for_each(|(data, change)| input.update(data, change));
+    updates.drain(..).for_each(|(data, change)| input.update(data, change));
     input.advance_to(next);
     input.flush();
 }

@@ -1,12 +1,14 @@
 //! Reads users' files: tables, queries and captures.
 
 mod capture;
+mod context;
 mod queries;
 mod source;
 mod tables;
 mod text;
 
 pub(crate) use self::capture::Capture;
+pub(crate) use self::context::load_context;
 pub(crate) use self::queries::{load_queries, parse_query, warn_about_queries};
 pub(crate) use self::source::{Source, check_one_stdin};
 pub(crate) use self::tables::{SavedTable, load_tables, vocabulary_of};

@@ -41,6 +41,11 @@ impl Source {
         }
     }
 
+    /// The name that the file gives to what it holds.
+    pub(super) fn stem(&self) -> String {
+        self.inner_name().file_stem().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
     /// The content, decompressed.
     pub(crate) fn open(&self) -> io::Result<Box<dyn Read>> {
         let raw: Box<dyn Read> = if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.0)?) };

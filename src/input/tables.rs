@@ -29,11 +29,11 @@ pub(crate) fn load_tables(sources: &[Source], skip_bad_lines: bool) -> Result<Ve
         drop(progress);
         report(source, &file, skip_bad_lines)?;
 
-        let stem = source.inner_name().file_stem().unwrap_or_default().to_string_lossy();
+        let stem = source.stem();
         let is_alone = file.tables.len() == 1;
         for (number, table) in (1..).zip(file.tables) {
             let title = table.title.filter(|title| title.parse::<SwitchName>().is_ok());
-            let wanted = if is_alone { stem.to_string() } else { title.unwrap_or_else(|| format!("{stem}-{number}")) };
+            let wanted = if is_alone { stem.clone() } else { title.unwrap_or_else(|| format!("{stem}-{number}")) };
             tables.push(SavedTable { switch: unused_name(&wanted, source, &mut names)?, rows: table.rows });
         }
     }
@@ -44,6 +44,7 @@ pub(crate) fn load_tables(sources: &[Source], skip_bad_lines: bool) -> Result<Ve
 pub(crate) fn vocabulary_of<'a>(tables: &[SavedTable], switches: impl IntoIterator<Item = &'a Profile>) -> Vocabulary {
     let mut vocabulary = Vocabulary::default();
     tables.iter().flat_map(|table| &table.rows).for_each(|row| vocabulary.add_entry(&row.entry));
+    tables.iter().for_each(|table| vocabulary.add_switch(&Profile::new(table.switch.clone())));
     switches.into_iter().for_each(|switch| vocabulary.add_switch(switch));
     vocabulary
 }

@@ -6,7 +6,9 @@ mod table;
 pub(crate) mod units;
 
 use std::fmt::Display;
+use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -16,6 +18,7 @@ use serde::Serialize;
 pub(crate) use self::answers::print_answers;
 pub(crate) use self::snippet::{Severity, point_at_line, point_into};
 pub(crate) use self::table::Table;
+use crate::failure::bad_input;
 
 /// Whoever read our output has had enough, which is no failure.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +32,12 @@ pub(crate) fn stdout(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Re
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ClosedPipe.into()),
         written => written.context("cannot write the output"),
     }
+}
+
+pub(crate) fn file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let file = File::create(path).map_err(|error| bad_input(format!("cannot create {}: {error}", path.display())))?;
+    let mut out = BufWriter::new(file);
+    write(&mut out).and_then(|()| out.flush()).with_context(|| format!("cannot write {}", path.display()))
 }
 
 pub(crate) fn line(text: impl Display) -> Result<()> {

@@ -1,8 +1,10 @@
 //! The server: feeds the topics into the dataflows, and publishes what comes out.
 
 mod answers;
+mod concepts;
 mod intake;
 mod journal;
+mod lattices;
 mod queries;
 mod rejects;
 mod store;
@@ -19,6 +21,8 @@ use tracing::{info, warn};
 
 pub(crate) use self::intake::StoredFleet;
 use self::intake::{Intake, Subscriptions};
+pub(crate) use self::lattices::LatticeSettings;
+use self::lattices::Lattices;
 use self::queries::Queries;
 
 use self::store::{Store, Stored};
@@ -30,16 +34,18 @@ use crate::output::units::counted;
 /// How often ledgers are stored. A restart reads the readings of about this long again.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) workers: usize,
     pub(crate) windowing: Windowing,
+    pub(crate) lattices: Option<LatticeSettings>,
 }
 
 pub(crate) struct Server {
     bus: Bus,
-    settings: Settings,
+    windowing: Windowing,
     engine: Engine,
+    lattices: Option<Lattices>,
     subscriptions: Subscriptions,
     intake: Intake,
     store: Store,
@@ -66,7 +72,11 @@ impl Server {
         // Versions that start from the clock stay ahead of those that agents have seen, even if the topic was lost.
         let first_version = PlanVersion::new(clock::now().millis().saturating_mul(1000));
         let engine = Engine::start(settings.workers, first_version, Some(settings.windowing))?;
-        let mut server = Self { bus, settings, engine, subscriptions, intake, store };
+        let lattices = match settings.lattices {
+            Some(settings) => Some(Lattices::start(&bus, settings).await?),
+            None => None,
+        };
+        let mut server = Self { bus, windowing: settings.windowing, engine, lattices, subscriptions, intake, store };
         server.step(batch).await?;
         while let Some(records) = server.subscriptions.readings.backlog().await? {
             let mut batch = Batch::default();
@@ -78,7 +88,7 @@ impl Server {
 
     /// Serves until `stop` is cancelled, and then stores a last checkpoint.
     pub(crate) async fn run(mut self, stop: CancellationToken) -> Result<()> {
-        let Windowing { interval, grace, .. } = self.settings.windowing;
+        let Windowing { interval, grace, .. } = self.windowing;
         let mut last_checkpoint = Instant::now();
         let mut batch = Batch::default();
         loop {
@@ -118,6 +128,7 @@ impl Server {
         let is_checkpoint = batch.events.iter().any(|event| matches!(event, Event::Checkpoint));
         let added: Vec<LiveQuery> =
             batch.queries.iter().filter(|update| update.1 > 0).map(|update| update.0.clone()).collect();
+        self.lattices.iter().for_each(|lattices| lattices.follow(&batch));
         let outcome = block_in_place(|| self.engine.step(batch))?;
         warn_of_straddling(&added, &outcome);
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use flowme_model::record::{LiveQuery, Offsets, QueryId, QuerySpec, Roster, decode_query};
-use flowme_model::{Moment, QueryName, TopicName, limits};
+use flowme_model::{Load, Moment, ParseError, QueryName, TopicName};
 use foldhash::HashMap;
 
 use super::rejects::Rejects;
@@ -11,6 +11,7 @@ use crate::bus::{Delivered, Topic};
 
 pub(super) struct Queries {
     live: BTreeMap<QueryName, LiveQuery>,
+    load: Load,
     next_id: QueryId,
     offsets: Offsets,
     is_stored: bool,
@@ -18,8 +19,10 @@ pub(super) struct Queries {
 
 impl Queries {
     pub(super) fn new(roster: Roster) -> Self {
-        let live = roster.queries.into_iter().map(|query| (query.name.clone(), query)).collect();
-        Self { live, next_id: roster.next_id, offsets: roster.offsets, is_stored: true }
+        let mut load = Load::default();
+        let fitting = roster.queries.into_iter().filter(|query| load.add(&query.spec.query).is_ok());
+        let live = fitting.map(|query| (query.name.clone(), query)).collect();
+        Self { live, load, next_id: roster.next_id, offsets: roster.offsets, is_stored: true }
     }
 
     /// Reconciles the roster with the whole topic, which compaction may have thinned since. Returns the live queries.
@@ -43,14 +46,19 @@ impl Queries {
                 (Err(_), Err(_)) => {}
             }
         }
-        let expired = self.live.extract_if(.., |name, _| !settled.contains_key(name)).count();
-        self.is_stored &= expired == 0;
+        let expired: Vec<_> = self
+            .live
+            .keys()
+            .filter(|name| !settled.contains_key(*name))
+            .map(|name| ((0, None), name.clone()))
+            .collect();
 
-        // These change nothing, unless the topic was made anew and its offsets with it.
+        // Those that are in the topic change nothing, unless it was made anew and its offsets with it.
         let mut settled: Vec<_> = settled.into_iter().filter_map(|(name, last)| Some((last?, name))).collect();
         settled.sort_by_key(|((position, _), _)| *position);
-        for ((_, spec), name) in settled {
-            self.set(name, spec, now, &mut Vec::new());
+        for ((_, spec), name) in expired.into_iter().chain(settled) {
+            // One that is past a limit was rejected when it came.
+            let _ = self.set(name, spec, now, &mut Vec::new());
         }
         self.live.values().cloned().collect()
     }
@@ -64,51 +72,43 @@ impl Queries {
     ) {
         record.advance(&mut self.offsets);
         self.is_stored = false;
-        match decode_query(record.key.as_deref(), record.value.as_deref()) {
-            Ok((name, spec)) => {
-                if !self.set(name, spec, now, updates) {
-                    rejects.add(
-                        &Topic::Queries,
-                        record,
-                        format_args!("the limit of {} live queries is reached", limits::QUERIES),
-                    );
-                }
-            }
-            Err(error) => rejects.add(&Topic::Queries, record, error),
+        let decoded = decode_query(record.key.as_deref(), record.value.as_deref());
+        if let Err(error) = decoded.and_then(|(name, spec)| self.set(name, spec, now, updates)) {
+            rejects.add(&Topic::Queries, record, error);
         }
     }
 
-    /// Adds, alters or removes a query. It keeps its total unless its meaning changes. Says whether there was room.
+    /// Adds, alters or removes a query. It keeps its total unless its meaning changes.
     fn set(
         &mut self,
         name: QueryName,
         spec: Option<QuerySpec>,
         now: Moment,
         updates: &mut Vec<(LiveQuery, isize)>,
-    ) -> bool {
-        if self.live.get(&name).map(|live| &live.spec) == spec.as_ref() {
-            return true;
+    ) -> Result<(), ParseError> {
+        let old = self.live.get(&name).cloned();
+        if old.as_ref().map(|old| &old.spec) == spec.as_ref() {
+            return Ok(());
         }
-        let old = self.live.remove(&name);
-        updates.extend(old.clone().map(|old| (old, -1)));
+        old.iter().for_each(|old| self.load.remove(&old.spec.query));
+        if let Some(refusal) = spec.as_ref().and_then(|spec| self.load.add(&spec.query).err()) {
+            return old.map_or(Ok(()), |old| self.load.add(&old.spec.query)).and(Err(refusal));
+        }
         self.is_stored = false;
-        let Some(spec) = spec else { return true };
-        if self.live.len() >= limits::QUERIES {
-            return false;
-        }
-        let (id, since) = match old.filter(|old| old.spec.query.means_same_as(&spec.query)) {
-            Some(old) => (old.id, old.since),
+        updates.extend(self.live.remove(&name).map(|old| (old, -1)));
+        let Some(spec) = spec else { return Ok(()) };
+        let query = match old.filter(|old| old.spec.query.means_same_as(&spec.query)) {
+            Some(old) => old.with_options(spec, now),
             None => {
                 // Ids that start from the clock are not used twice, even if the roster was lost.
                 let id = self.next_id.max(QueryId::new(now.millis().saturating_mul(1000)));
                 self.next_id = id.next();
-                (id, now)
+                LiveQuery::new(id, name.clone(), now, spec)
             }
         };
-        let query = LiveQuery::new(id, name.clone(), since, spec);
         updates.push((query.clone(), 1));
         self.live.insert(name, query);
-        true
+        Ok(())
     }
 
     pub(super) fn topic_of(&self, name: &QueryName) -> Option<TopicName> {

@@ -150,6 +150,9 @@ fn a_killed_server_resumes_with_no_entry_moved_and_no_packet_lost() {
 
     for (signal, workers) in [(Signal::TERM, "3"), (Signal::KILL, "2")] {
         server.end_with(signal);
+        if signal == Signal::KILL {
+            broker.flowme(&["query", "add", "all", "any", "--by-switch"]).succeed();
+        }
         server = broker.serve(workers);
         watch.await_complete("all");
     }
@@ -157,6 +160,9 @@ fn a_killed_server_resumes_with_no_entry_moved_and_no_packet_lost() {
     let last = watch.await_complete("all");
     assert_eq!((total(&last), &last["since"], &last["gaps"]), ((5 * packets, 5 * bytes), &first["since"], &json!(0)));
     assert_eq!(published_plan(&broker).placements, plan.placements);
+
+    // Readings that were read again must not show up in the new figures by switch.
+    assert!(watch.seen.iter().all(|answer| answer["switches"]["s1"]["bytes"].as_u64() <= answer["bytes"].as_u64()));
 
     // A window that was answered just before the kill may be answered again.
     let answers = watch.seen.iter().filter(|answer| answer["query"] == "all");

@@ -9,6 +9,7 @@ mod cluster;
 mod corpus;
 mod files;
 mod generate;
+mod lattice;
 mod open_vswitch;
 mod plan;
 mod run;

@@ -28,6 +28,8 @@ struct Gains {
     settled: Option<PlanVersion>,
     counts: HashMap<QueryId, Counts>,
     gaps: HashSet<QueryId>,
+    /// The queries that a switch which had a plan already now counts for the first time.
+    started: Vec<QueryId>,
 }
 
 impl Gains {
@@ -91,8 +93,13 @@ impl Account {
 
             // The growth came after the reading before, so this is the first window that may hold some of it.
             let window = self.through.next_boundary(windowing.interval);
-            let gains = self.enter(&reading, catalog);
-            self.credit(&gains, window, catalog, credits);
+            let mut gains = self.enter(&reading, catalog);
+            // The switch was cut off when these came, and has not counted them from their start.
+            let deadline = reading.taken.min(arrived) - windowing.interval - windowing.grace;
+            gains.gaps.extend(
+                gains.started.iter().filter(|&&query| catalog.get(query).is_some_and(|live| live.since < deadline)),
+            );
+            self.credit(&gains, window, reading.taken, catalog, credits);
 
             // An agent whose clock runs far ahead must not seem to have reported on the future.
             let through = reading.taken.min(arrived + windowing.grace);
@@ -111,6 +118,7 @@ impl Account {
             settled: self.ledger.layout.version.filter(|_| is_same_run),
             counts: HashMap::default(),
             gaps: HashSet::default(),
+            started: Vec::new(),
         };
         let has_new_layout =
             !is_same_run || !reading.changes.is_empty() || reading.earlier_events != self.ledger.events;
@@ -129,6 +137,11 @@ impl Account {
         if let Some((slots, suspended)) = before {
             ledger.counters.retain(|counter, _| ledger.layout.counters.contains_key(counter));
             gains.gaps.extend(interrupted(&slots, &suspended, &ledger.layout));
+            if gains.settled.is_some() {
+                let new =
+                    ledger.layout.slots.values().filter(|tenure| !gains.is_steady(tenure)).map(|tenure| tenure.query);
+                gains.started = new.filter(|query| suspended.binary_search(query).is_err()).collect();
+            }
             if !is_unbroken {
                 let missed_start = ledger.layout.slots.values().filter(|_| reading.sequence > 0);
                 gains.gaps.extend(slots.values().chain(missed_start).map(|tenure| tenure.query));
@@ -197,7 +210,7 @@ impl Account {
         }
     }
 
-    fn credit(&mut self, gains: &Gains, window: Moment, catalog: &Catalog, credits: &mut Credits) {
+    fn credit(&mut self, gains: &Gains, window: Moment, taken: Moment, catalog: &Catalog, credits: &mut Credits) {
         let grown = gains.counts.iter().map(|(&query, &counts)| (query, Growth { counts, gaps: 0 }));
         let broken = gains.gaps.iter().map(|&query| (query, Growth { counts: Counts::ZERO, gaps: 1 }));
         for (query, growth) in grown.chain(broken).filter(|gain| !gain.1.is_zero()) {
@@ -206,7 +219,7 @@ impl Account {
             share.counts += growth.counts;
             share.gaps += growth.gaps;
             credits.add(Credit { window, query, switch: None }, growth);
-            if live.spec.by_switch {
+            if live.itemises(taken) {
                 share.itemised += growth.counts;
                 credits.add(Credit { window, query, switch: Some(self.profile.name.clone()) }, growth);
             }

@@ -10,13 +10,14 @@ use std::sync::Arc;
 
 use flowme_model::record::{LiveQuery, Plan, PlanChange, PlanVersion, QueryId};
 use flowme_model::{Entry, Profile, SwitchName};
-use timely::dataflow::operators::Concatenate;
+use timely::dataflow::operators::Concat;
 use timely::dataflow::operators::vec::Map;
 
-use self::planner::{Changes, Planner};
+use self::planner::Planner;
 use crate::catalog::Catalog;
+use crate::fleet::{self, Input};
 pub use crate::operator::home;
-use crate::operator::{by_switch, collection, events, everywhere, stepwise, updates};
+use crate::operator::{by_switch, collection, events, stepwise};
 use crate::{Collection, Events};
 
 /// What the plan dataflow yields.
@@ -62,13 +63,8 @@ pub fn plan<'scope>(
     resumed: Events<'scope, (SwitchName, Plan)>,
     first_version: PlanVersion,
 ) -> Planned<'scope> {
-    let inputs = entries.scope().concatenate([
-        by_switch(updates(entries), |((switch, _), _)| switch)
-            .map(|((switch, entry), n)| Input::Entry(switch, entry, n)),
-        by_switch(updates(profiles), |(profile, _)| &profile.name).map(|update| Input::Profile(Box::new(update))),
-        by_switch(resumed, |(switch, _)| switch).map(|resumed| Input::Resumed(Box::new(resumed))),
-        everywhere(queries).map(|update| Input::Query(Box::new(update))),
-    ]);
+    let resumed = by_switch(resumed, |(switch, _)| switch).map(|resumed| Input::Resumed(Box::new(resumed)));
+    let inputs = fleet::inputs(entries, queries, profiles).concat(resumed);
     let mut fleet = Fleet { first_version, catalog: Catalog::default(), planners: BTreeMap::new() };
     let outputs = stepwise(inputs, "Plan", move |inputs, outputs| fleet.step(inputs, outputs));
     Planned {
@@ -82,15 +78,6 @@ pub fn plan<'scope>(
             |output| if let Output::Straddling(pair, n) = output { Some((pair, n)) } else { None },
         ),
     }
-}
-
-/// Entries come by the million, so the other inputs are boxed to keep the enum small.
-#[derive(Clone)]
-enum Input {
-    Entry(SwitchName, Entry, isize),
-    Profile(Box<(Profile, isize)>),
-    Resumed(Box<(SwitchName, Plan)>),
-    Query(Box<(LiveQuery, isize)>),
 }
 
 #[derive(Clone)]
@@ -109,24 +96,7 @@ struct Fleet {
 
 impl Fleet {
     fn step(&mut self, inputs: Vec<Input>, outputs: &mut Vec<Output>) {
-        let mut queries = Vec::new();
-        let mut changes: BTreeMap<SwitchName, Changes> = BTreeMap::new();
-        for input in inputs {
-            match input {
-                Input::Entry(switch, entry, n) => changes.entry(switch).or_default().entries.push((entry, n)),
-                Input::Profile(update) => changes.entry(update.0.name.clone()).or_default().profiles.push(*update),
-                Input::Resumed(resumed) => changes.entry(resumed.0).or_default().resumed = Some(resumed.1),
-                Input::Query(update) => queries.push(*update),
-            }
-        }
-        let generation = self.catalog.generation();
-        self.catalog.apply(queries);
-        if self.catalog.generation() != generation {
-            for switch in self.planners.keys() {
-                changes.entry(switch.clone()).or_default();
-            }
-        }
-        for (switch, changes) in changes {
+        for (switch, changes) in fleet::sort_out(inputs, &mut self.catalog, self.planners.keys()) {
             let planner =
                 self.planners.entry(switch.clone()).or_insert_with(|| Planner::new(switch, self.first_version));
             planner.step(changes, &mut self.catalog, outputs);

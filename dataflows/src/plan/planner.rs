@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use differential_dataflow::consolidation::consolidate;
 use flowme_model::record::{CounterId, Counters, LayoutChange, Plan, PlanChange, PlanVersion, QueryId, Tenure};
 use flowme_model::{Bitset, Entry, EntryId, Profile, Signature, SwitchName};
 use foldhash::HashMap;
@@ -14,19 +13,12 @@ use super::Output;
 use super::grounds::{Grounds, Place};
 use super::straddling::Straddling;
 use crate::catalog::Catalog;
+use crate::fleet::Changes;
 
 /// What a change costs a reader besides its content, in units of one placed entry.
 const CHANGE_OVERHEAD: usize = 16;
 /// A small plan is not sent whole more often than this much change calls for.
 const LEAST_SNAPSHOT_WEIGHT: usize = 1024;
-
-/// What happens to one switch in one step.
-#[derive(Default)]
-pub(super) struct Changes {
-    pub(super) entries: Vec<(Entry, isize)>,
-    pub(super) profiles: Vec<(Profile, isize)>,
-    pub(super) resumed: Option<Plan>,
-}
 
 pub(super) struct Row {
     /// How many keys of the flows topic hold the entry.
@@ -84,12 +76,12 @@ impl Planner {
     }
 
     pub(super) fn step(&mut self, changes: Changes, catalog: &mut Catalog, outputs: &mut Vec<Output>) {
-        let Changes { entries, profiles, resumed } = changes;
-        if !self.is_known && entries.is_empty() && profiles.is_empty() && resumed.is_none() {
+        let Changes { entries, profile, resumed } = changes;
+        if !self.is_known && entries.is_empty() && profile.is_none() && resumed.is_none() {
             return;
         }
         let switch = self.profile.name.clone();
-        let old_profile = self.update_profile(profiles);
+        let old_profile = profile.map(|new| self.replace_profile(new));
         let mut draft = Draft { is_whole: self.published.is_none() || old_profile.is_some(), ..Draft::default() };
         draft.layout.version = self.next_version;
 
@@ -124,16 +116,10 @@ impl Planner {
         }
     }
 
-    /// Returns the old profile, if it changes.
-    fn update_profile(&mut self, mut updates: Vec<(Profile, isize)>) -> Option<Profile> {
-        consolidate(&mut updates);
-        if updates.is_empty() {
-            return None;
-        }
-        let new = updates.into_iter().find(|update| update.1 > 0).map(|update| update.0);
+    fn replace_profile(&mut self, new: Option<Profile>) -> Profile {
         self.has_profile = new.is_some();
         let new = new.unwrap_or_else(|| Profile::new(self.profile.name.clone()));
-        Some(std::mem::replace(&mut self.profile, new))
+        std::mem::replace(&mut self.profile, new)
     }
 
     /// Returns the entries that come, and the places of those that go.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use smallvec::SmallVec;
 
-pub(crate) use self::packed::Packed;
+pub(crate) use self::packed::{Packed, split as split_packed, write as write_packed};
 pub(crate) use self::parse::parse_line;
 use crate::error::ParseError;
 use crate::field::{Field, Layers, Needs, Value};

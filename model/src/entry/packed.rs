@@ -57,7 +57,7 @@ impl<'a> Packed<'a> {
 
 /// The terms in `bytes`, up to the first that is cut short.
 #[inline]
-pub(super) fn split(mut bytes: &[u8]) -> impl Iterator<Item = Packed<'_>> {
+pub(crate) fn split(mut bytes: &[u8]) -> impl Iterator<Item = Packed<'_>> {
     std::iter::from_fn(move || {
         let &tag = bytes.get(1)?;
         let width = usize::from(tag & 0x3f);
@@ -70,7 +70,7 @@ pub(super) fn split(mut bytes: &[u8]) -> impl Iterator<Item = Packed<'_>> {
     })
 }
 
-pub(super) fn write(term: &Term<'_>, bytes: &mut SmallVec<[u8; 256]>) {
+pub(crate) fn write(term: &Term<'_>, bytes: &mut SmallVec<[u8; 256]>) {
     let bits = term.field.bits();
     let width = bits.div_ceil(8) as usize;
     let mut write_numbers = |kind: u8, numbers: &[u128]| {

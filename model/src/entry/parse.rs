@@ -52,7 +52,14 @@ pub(crate) fn parse_line(text: &str) -> Result<Line<'_>, ParseError> {
         let name = &text[start..name_end];
         let has_value = matches!(text.as_bytes().get(name_end), Some(b'=' | b':'));
         if has_value && (name.eq_ignore_ascii_case("actions") || name.eq_ignore_ascii_case("action")) {
-            actions = Some(text[name_end + 1..].trim());
+            let rest = &text[name_end + 1..];
+            if let Some(at) = ["actions=", "_FLOW reply"].iter().filter_map(|mark| rest.find(mark)).min() {
+                let error =
+                    ParseError::new("the line goes on with another entry or reply").at(name_end + 1 + at..text.len());
+                return Err(error
+                    .hint("its line ends may be lost: quote `\"$(…)\"` in a shell, and end each file with a newline"));
+            }
+            actions = Some(rest.trim());
             break;
         }
         position = name_end;

@@ -70,6 +70,15 @@ impl Value<'_> {
         }
     }
 
+    /// The bits that all of the values share, as a value and a mask.
+    pub(crate) fn common_bits(&self, bits: u32) -> Option<(u128, u128)> {
+        match *self {
+            Self::Bits { value, mask } => Some((value, mask)),
+            Self::Range { low, high } => Some((low, ones(bits) & !varying_bits(low, high))),
+            Self::Text(_) => None,
+        }
+    }
+
     pub(crate) fn is_wildcard(&self) -> bool {
         matches!(self, Self::Bits { mask: 0, .. })
     }

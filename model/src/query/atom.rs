@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use regex::bytes::{Regex, RegexBuilder};
+use regex_lite::{Regex, RegexBuilder};
 
 use crate::entry::Entry;
 use crate::error::ParseError;
@@ -44,6 +44,12 @@ impl Atom {
             Some(value) => self.test.verdict(&self.subject, &value),
             None => self.subject.verdict_without_value(entry.layers()),
         }
+    }
+
+    /// The term by which an entry would hold this value of an unknown field.
+    pub(crate) fn as_other_term(&self) -> Option<Term<'static>> {
+        let (Subject::Other(name), Test::Within(Value::Text(text))) = (&self.subject, &self.test) else { return None };
+        Some(Term::new(Field::OTHER, Value::Text(format!("{name}={text}").into())))
     }
 
     pub(crate) fn as_term(&self) -> Option<Term<'static>> {
@@ -125,16 +131,20 @@ impl Test {
 }
 
 /// A regular expression that must match a whole value. It compares by its source.
+///
+/// The full `regex` crate would spend a megabyte on the Unicode tables of a pattern as short as `\w{15}`.
 #[derive(Clone, Debug)]
 pub(crate) struct Pattern(Arc<(String, Regex)>);
 
 impl Pattern {
-    /// Addresses and numbers are ASCII in any letter case. Names are Unicode, and their case counts.
+    /// Letter case counts only in names.
     pub(crate) fn new(source: &str, is_for_names: bool) -> Result<Self, ParseError> {
         let build = |source: &str| {
-            let mut builder = RegexBuilder::new(source);
-            builder.unicode(is_for_names).case_insensitive(!is_for_names);
-            builder.size_limit(limits::REGEX_BYTES).dfa_size_limit(limits::REGEX_BYTES).build().map_err(explain)
+            RegexBuilder::new(source)
+                .case_insensitive(!is_for_names)
+                .size_limit(limits::REGEX_BYTES)
+                .build()
+                .map_err(explain)
         };
         // Compiling it alone first keeps a stray `)` from closing the group that anchors it.
         build(source)?;
@@ -142,7 +152,7 @@ impl Pattern {
     }
 
     fn is_match(&self, text: &str) -> bool {
-        self.0.1.is_match(text.as_bytes())
+        self.0.1.is_match(text)
     }
 
     fn source(&self) -> &str {
@@ -150,16 +160,12 @@ impl Pattern {
     }
 }
 
-fn explain(error: regex::Error) -> ParseError {
-    ParseError::new(match error {
-        regex::Error::CompiledTooBig(limit) => {
-            format!("the regular expression compiles to more than the limit of {limit} bytes")
+fn explain(error: regex_lite::Error) -> ParseError {
+    ParseError::new(match error.to_string() {
+        cause if cause.contains("size limit") => {
+            format!("the regular expression compiles to more than the limit of {} bytes", limits::REGEX_BYTES)
         }
-        error => {
-            let report = error.to_string();
-            let cause = report.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
-            format!("the regular expression is not valid: {cause}")
-        }
+        cause => format!("the regular expression is not valid: {cause}"),
     })
 }
 

@@ -2,9 +2,8 @@
 
 use foldhash::HashMap;
 
-use super::{Query, Vocabulary};
+use super::{Load, Query, Vocabulary};
 use crate::error::{LineError, ParseError, quoted};
-use crate::limits;
 use crate::names::QueryName;
 
 /// One query of a file.
@@ -32,7 +31,7 @@ impl QueryLine {
 /// Reads a query file. A line that repeats an earlier one counts once.
 pub fn read_queries(text: &str) -> Result<Vec<QueryLine>, LineError> {
     let mut queries: Vec<QueryLine> = Vec::new();
-    let mut positions = HashMap::default();
+    let (mut positions, mut load) = (HashMap::default(), Load::default());
     for (line, text) in (1..).zip(text.lines()) {
         let text = without_comment(text).trim_end();
         if text.is_empty() {
@@ -50,13 +49,8 @@ pub fn read_queries(text: &str) -> Result<Vec<QueryLine>, LineError> {
                 let message = format!("line {} already has a query named {}", earlier.line, quoted(name.as_str()));
                 return Err(refuse(ParseError::new(message).at(0..lead.trim_end().len()), 0));
             }
-            None if queries.len() == limits::QUERIES => {
-                return Err(refuse(
-                    ParseError::new(format!("there are more than the limit of {} queries", limits::QUERIES)),
-                    0,
-                ));
-            }
             None => {
+                load.add(&query).map_err(|error| refuse(error, 0))?;
                 positions.insert(name.clone(), queries.len());
                 queries.push(QueryLine { name, query, line, lead: lead.to_owned() });
             }

@@ -3,6 +3,7 @@
 pub(crate) mod atom;
 pub(crate) mod expr;
 mod file;
+mod load;
 mod parse;
 mod warnings;
 
@@ -16,6 +17,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use self::expr::Expr;
 pub use self::expr::Standing;
 pub use self::file::{QueryLine, read_queries};
+pub use self::load::Load;
 pub use self::warnings::Vocabulary;
 use crate::entry::Entry;
 use crate::error::ParseError;
@@ -54,6 +56,25 @@ impl Query {
     /// Whether the two differ only in spelling, spacing, or the order of terms in a list.
     pub fn means_same_as(&self, other: &Self) -> bool {
         self.0.expr == other.0.expr
+    }
+
+    /// The number of its regular expressions.
+    fn regexes(&self) -> usize {
+        let mut count = 0;
+        self.0.expr.walk(&mut |expr| {
+            count += usize::from(expr.as_leaf().is_some_and(|atom| matches!(atom.test, atom::Test::Matches(_))))
+        });
+        count
+    }
+
+    /// Whether the query has only terms on a switch's name and labels, so that it selects whole switches.
+    pub fn is_about_switches(&self) -> bool {
+        self.0.mentions.iter().all(|mention| matches!(mention.0, atom::Subject::Switch | atom::Subject::Label(_)))
+    }
+
+    /// Whether a query that is about switches selects this one.
+    pub fn selects(&self, switch: &Profile) -> bool {
+        Entry::from_terms([]).is_ok_and(|entry| self.judge(switch, &entry).satisfies)
     }
 
     pub(crate) fn expr(&self) -> &Expr {

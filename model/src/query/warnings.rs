@@ -7,8 +7,8 @@ use super::atom::{Atom, Subject, Test};
 use super::expr::Expr;
 use crate::bitset::Bitset;
 use crate::entry::Entry;
-use crate::error::ParseError;
-use crate::field::{Field, Spelling, Verdict, known_names};
+use crate::error::{ParseError, quoted};
+use crate::field::{Field, Spelling, Value, Verdict, known_names};
 use crate::profile::Profile;
 
 /// The fields, switches and labels that occur in some set of tables.
@@ -17,6 +17,7 @@ pub struct Vocabulary {
     fields: Bitset,
     others: BTreeSet<String>,
     labels: BTreeSet<String>,
+    switches: BTreeSet<String>,
 }
 
 impl Vocabulary {
@@ -30,8 +31,9 @@ impl Vocabulary {
         }
     }
 
-    /// Takes in a switch's labels.
+    /// Takes in a switch's name and labels.
     pub fn add_switch(&mut self, switch: &Profile) {
+        self.switches.insert(switch.name.to_string());
         self.labels.extend(switch.labels.keys().cloned());
     }
 
@@ -66,6 +68,13 @@ impl Query {
         let mut subjects = BTreeSet::new();
         let mut warnings = Vec::new();
         self.0.expr.walk(&mut |expr| match expr {
+            Expr::Leaf(Atom { subject: Subject::Switch, test: Test::Within(Value::Text(name)) })
+                if !vocabulary.switches.contains(&**name) =>
+            {
+                let warning =
+                    ParseError::new(format!("no switch is named {}", quoted(name))).at(span_of(&Subject::Switch));
+                warnings.push(warning.suggest(name, vocabulary.switches.iter().map(String::as_str)));
+            }
             Expr::Leaf(atom) if subjects.insert(&atom.subject) => {
                 warnings.extend(vocabulary.lacks(&atom.subject).map(|warning| warning.at(span_of(&atom.subject))));
             }

@@ -46,11 +46,33 @@ pub struct LiveQuery {
     pub since: Moment,
     /// What it asks for.
     pub spec: QuerySpec,
+    /// The start and end of the last stretch in which it asked for figures by switch.
+    itemised: (Moment, Moment),
 }
+
+const NEVER: Moment = Moment::from_millis(u64::MAX);
 
 impl LiveQuery {
     /// A query whose total starts at `since`.
     pub fn new(id: QueryId, name: QueryName, since: Moment, spec: QuerySpec) -> Self {
-        Self { id, name, since, spec }
+        let itemised = (Moment::default(), if spec.by_switch { NEVER } else { Moment::default() });
+        Self { id, name, since, spec, itemised }
+    }
+
+    /// The same total, under a spelling and options that hold from `now`.
+    #[must_use]
+    pub fn with_options(self, spec: QuerySpec, now: Moment) -> Self {
+        let itemised = match (self.spec.by_switch, spec.by_switch) {
+            (false, true) => (now, NEVER),
+            (true, false) => (self.itemised.0, now),
+            _ => self.itemised,
+        };
+        Self { spec, itemised, ..self }
+    }
+
+    /// Whether a reading taken at this moment counts towards figures by switch. That does not depend on when the
+    /// reading is used, so one that is read again after a restart counts as it did before.
+    pub fn itemises(&self, taken: Moment) -> bool {
+        (self.itemised.0..self.itemised.1).contains(&taken)
     }
 }

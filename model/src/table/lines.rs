@@ -23,8 +23,9 @@ pub(super) enum Kind {
 }
 
 pub(super) fn kind(line: &str) -> Kind {
-    const TOOLS: [&str; 4] = ["ovs-ofctl:", "ovs-appctl:", "ovs-vsctl:", "OFPT_ERROR"];
-    const COMPLAINTS: [&str; 8] = [
+    const TOOLS: &[&str] = &["ovs-ofctl:", "ovs-appctl:", "ovs-vsctl:", "OFPT_ERROR", "ssh:", "sudo:", "Error "];
+    const COMPLAINTS: &[&str] = &[
+        " failed",
         "command not found",
         ": not found",
         "permission denied",
@@ -36,13 +37,18 @@ pub(super) fn kind(line: &str) -> Kind {
     ];
     let line = line.trim();
     let is_command = || line.contains("dump-flows");
-    if line.is_empty() {
+    // A pager, `grep` and people leave such marks inside a table.
+    if matches!(line, "" | "--" | "..." | ":" | "(END)") || line.starts_with("--More--") && !has_actions(line) {
         Kind::Blank
     } else if line.len() > limits::LINE_BYTES {
         // The parser refuses it at once.
         Kind::Entry
     } else if line.starts_with('#') {
-        if is_command() { Kind::Title } else { Kind::Comment }
+        if is_command() && line.trim_start_matches(['#', ' ']).starts_with("ovs-") {
+            Kind::Title
+        } else {
+            Kind::Comment
+        }
     } else if has_actions(line) {
         Kind::Entry
     } else if line.strip_prefix('@').is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit())) {
@@ -113,7 +119,13 @@ pub(super) fn switch_named(title: &str) -> Option<String> {
     (!name.is_empty() && !name.starts_with('$')).then(|| name.to_owned())
 }
 
-fn is_prompt(line: &str) -> bool {
+/// The same for a comment, which has to be short to be a title.
+pub(super) fn switch_named_in_comment(comment: &str) -> Option<String> {
+    switch_named(comment)
+        .filter(|_| comment.split_whitespace().filter(|word| word.contains(char::is_alphanumeric)).count() <= 2)
+}
+
+pub(super) fn is_prompt(line: &str) -> bool {
     let first = line.split_whitespace().next().unwrap_or_default();
     first == "$"
         || line.contains('@') && line.contains(['$', '#', '>', '%'])

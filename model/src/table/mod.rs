@@ -12,7 +12,7 @@ use self::lines::Kind;
 use self::wrap::Line;
 use crate::counts::Counts;
 use crate::entry::{Entry, parse_line};
-use crate::error::{LineError, ParseError};
+use crate::error::{LineError, ParseError, quoted};
 
 /// How many of a file's bad lines are kept to be shown. The rest are only counted.
 const BAD_LINES_KEPT: usize = 10;
@@ -84,6 +84,10 @@ struct Reader {
     awaiting_more: Option<usize>,
     /// The name that the lines since the last entry give to the next table.
     title: Option<String>,
+    /// Whether a comment is all that could name the first table.
+    comments_are_titles: bool,
+    /// The names of titles that had no table below them.
+    unused_titles: Vec<String>,
     /// How the line before started, if it broke off in the middle of a match.
     fragment_start: Option<String>,
     /// The first repeat, as its line and the line that it repeats, and the number of repeats.
@@ -98,10 +102,16 @@ impl Reader {
         let fragment_start = self.fragment_start.take();
         match line.kind {
             Kind::Blank => {}
-            Kind::Comment => self.title = self.title.take().or_else(|| lines::switch_named(text)),
+            Kind::Comment if self.awaiting_more.is_some() => {}
+            Kind::Comment => {
+                self.comments_are_titles |= self.file.tables.is_empty() && self.title.is_none();
+                self.title = self.title.take().or_else(|| lines::switch_named_in_comment(text));
+            }
             Kind::Title => {
-                self.title = lines::switch_named(text).or(self.title.take());
-                // A pager or a prompt between two parts of one reply does not end the table.
+                if let Some(name) = lines::switch_named(text) {
+                    self.unused_titles.extend(self.title.replace(name).filter(|_| !text.contains("dump-flows")));
+                }
+                // A prompt between two parts of one reply does not end the table.
                 self.is_open &= self.awaiting_more.is_some();
             }
             Kind::Header { more } => {
@@ -152,7 +162,10 @@ impl Reader {
     }
 
     fn add(&mut self, row: Row, line: &Line<'_>) {
-        if !self.is_open {
+        // A dump has no comments of its own, so where one named the last table, another names the next.
+        let is_titled = self.title.is_some()
+            && self.file.tables.last().is_some_and(|table| table.title.is_some() && !table.rows.is_empty());
+        if !self.is_open || is_titled && self.comments_are_titles && row.counts.is_some() {
             self.open_table();
         }
         self.title = None;
@@ -185,6 +198,12 @@ impl Reader {
 
     fn finish(mut self, lines: &[Line<'_>]) -> TableFile {
         self.warn_if_cut_short();
+        self.unused_titles.extend(self.title.take().filter(|_| !self.is_open));
+        if self.file.tables.iter().any(|table| table.title.is_some()) {
+            let unused =
+                self.unused_titles.iter().map(|name| format!("no table follows the title that names {}", quoted(name)));
+            self.file.warnings.extend(unused);
+        }
         if let Some((line, first_line, count)) = self.repeats {
             self.file.warnings.push(format!(
                 "{count} repeated {} counted once, with the last line's counts (line {line} repeats line {first_line})",

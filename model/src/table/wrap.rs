@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::lines::{self, Kind};
+use crate::entry::Entry;
 
 /// No terminal that people dump tables in is narrower.
 const NARROWEST: usize = 40;
@@ -22,15 +23,31 @@ pub(super) fn unwrapped(text: &str) -> (Vec<Line<'_>>, Option<usize>) {
     let lines =
         (1..).zip(text.lines()).map(|(number, text)| Line { number, text: text.into(), kind: lines::kind(text) });
     let lines: Vec<Line<'_>> = lines.collect();
-    if lines.iter().all(|line| line.kind != Kind::Fragment) {
+    // Unless the tables have titles, a lone word after an entry is the end of its actions.
+    let has_titles = lines.iter().all(|line| !matches!(line.kind, Kind::Header { .. }))
+        && lines.iter().find(|line| line.kind != Kind::Blank).is_some_and(|first| first.kind == Kind::Title);
+    let is_broken_before = |position: usize| {
+        let (piece, next) = (&lines[position], lines.get(position + 1).map(|next| next.kind));
+        match (lines[position - 1].kind, piece.kind) {
+            (Kind::Fragment, _) => true,
+            (Kind::Entry, Kind::Fragment) => piece.text.parse::<Entry>().is_err() && !is_command(&piece.text),
+            (Kind::Entry, Kind::Title) => {
+                !has_titles
+                    && !matches!(next, Some(Kind::Header { .. }))
+                    && !piece.text.trim().contains(' ')
+                    && !lines::is_prompt(&piece.text)
+            }
+            _ => false,
+        }
+    };
+    let breaks: Vec<usize> = (1..lines.len()).filter(|&position| is_broken_before(position)).collect();
+    if breaks.is_empty() {
         return (lines, None);
     }
     let width = lines.iter().map(|line| line.text.chars().count()).max().unwrap_or(0);
     // Copying drops a space in the last column.
     let is_full = |piece: &Line<'_>| piece.text.chars().count() + 1 >= width;
-    let is_break =
-        |pair: &[Line<'_>]| is_full(&pair[0]) && (pair[0].kind == Kind::Fragment || pair[1].kind == Kind::Fragment);
-    if width < NARROWEST || !lines.windows(2).any(is_break) {
+    if width < NARROWEST || !breaks.iter().any(|&position| is_full(&lines[position - 1])) {
         return (lines, None);
     }
 
@@ -60,6 +77,10 @@ pub(super) fn unwrapped(text: &str) -> (Vec<Line<'_>>, Option<usize>) {
     joined.iter_mut().for_each(|line| line.kind = lines::kind(&line.text));
     let width = (joined.len() < count).then_some(width);
     (joined, width)
+}
+
+fn is_command(line: &str) -> bool {
+    ["add ", "modify", "delete"].iter().any(|command| line.starts_with(command))
 }
 
 /// Whether `piece` goes on with `line`, whose last piece filled the terminal.

@@ -98,8 +98,10 @@ fn each_limit_is_named_when_it_is_passed() {
     assert!(refusal(nested(limits::QUERY_NESTING + 1)).contains("limit of 64 levels"));
     assert!(refusal("not ".repeat(10_000) + "tcp").contains("limit of 64 levels"));
     assert!(refusal("tcp,".repeat(20_000)).contains("limit of 65536 bytes"));
-    assert!(refusal(r#"a~"(x{1000}){1000}""#.to_owned()).contains("limit of 1048576 bytes"));
+    assert!(refusal(r#"a~"(x{1000}){1000}""#.to_owned()).contains("limit of 65536 bytes"));
     assert!(refusal(r#"a~"x" "#.repeat(33)).contains("limit of 32 regular"));
+    let patterns: String = (0..=limits::REGEXES).map(|n| format!("a~\"\\w{{15}}{n}\"\n")).collect();
+    assert!(read_queries(&patterns).unwrap_err().to_string().contains("limit of 10000 regular expressions"));
     let many: String = (0..=limits::QUERIES).map(|n| format!("q{n}: ip\n")).collect();
     assert!(read_queries(&many).unwrap_err().to_string().starts_with("line 100001: there are more than the limit"));
 }
@@ -119,6 +121,7 @@ fn a_doubtful_query_draws_a_warning() {
     );
     assert!(warnings("content_nam=a")[0].1.contains("`content_name`"));
     assert!(warnings("switch.role=edge")[0].1.contains("no switch has the label"));
+    assert!(warnings("switch=egde")[0].1.contains("no switch is named `egde`"));
     assert!(warnings("tcp,udp")[0].1.contains("write `or`"));
 }
 

@@ -77,6 +77,43 @@ fn a_line_broken_elsewhere_is_refused_with_both_halves() {
 }
 
 #[test]
+fn the_end_of_an_action_is_joined_and_a_further_line_is_not() {
+    let (start, end) = REST.split_at(REST.len() - 2);
+    let other = start.replace("priority=0", "priority=1");
+    check(&[HEADER, start, end, &other, end], ":2");
+    check(&[REST, "delete ip,nw_dst=10.0.0.1"], ":1 bad@2");
+    check(&[REST, "priority=5,tcp"], ":1 bad@2");
+}
+
+#[test]
+fn entries_that_lost_their_line_ends_are_refused() {
+    assert!(check(&[&format!("{WEB}{REST}")], "bad@1").contains("goes on with another entry"));
+    check(&[HEADER, &format!("{REST}{HEADER}"), WEB], ":1 bad@2");
+}
+
+#[test]
+fn a_switch_that_a_loop_could_not_dump_does_not_vanish() {
+    let around = |line| ["== s1 ==", HEADER, WEB, "== s2 ==", line, "== s3 ==", HEADER, WEB];
+    for error in [
+        "ssh: connect to host s2 port 22: No route to host",
+        "Host key verification failed.",
+        "Error from server (NotFound): pods",
+    ] {
+        check(&around(error), "s1:1 s3:1 bad@5");
+    }
+    assert!(check(&around("nobody home"), "s1:1 s3:1").contains("no table follows the title that names `s2`"));
+    assert!(check(&["s1", WEB, "s2"], "s1:1").contains("`s2`"));
+}
+
+#[test]
+fn comments_part_dumps_but_not_written_tables_and_pager_marks_part_nothing() {
+    check(&["# s1", WEB, REST, "### s2 ###", WEB, REST], "s1:2 s2:2");
+    check(&["# web", "tcp actions=drop", "# dns", "udp actions=drop"], "web:2");
+    check(&["# as `ovs-ofctl dump-flows` prints it", HEADER, WEB, "--More--", "# busy", "...", REST], ":2");
+    check(&[&format!("{HEADER} flags=[more]"), WEB, "# note", HEADER, REST], ":2");
+}
+
+#[test]
 fn an_error_message_is_not_an_empty_table() {
     let message = "ovs-ofctl: br9 is not a bridge or a socket";
     assert!(check(&[message], "bad@1").contains("error message"));

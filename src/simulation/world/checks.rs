@@ -52,6 +52,7 @@ impl World {
                 (&suspended, &suspended, suspended.is_empty())
             );
             assert!(answer.complete || answer.gaps > 0);
+            assert!(may_lose || (answer.gaps > 0) == self.late.contains(id));
 
             let rules = self
                 .nodes
@@ -67,12 +68,12 @@ impl World {
             for node in &self.nodes {
                 let (counted, expected) =
                     (by_switch[&node.profile.name], node.expected.get(id).copied().unwrap_or_default());
-                if answer.gaps == 0 {
+                if answer.gaps == 0 || !may_lose {
                     assert_eq!(counted, expected, "{question} on {}", node.profile.name);
                     self.exact_packets += counted.packets;
                 } else {
                     assert!(
-                        may_lose && counted.since(expected).is_zero(),
+                        counted.since(expected).is_zero(),
                         "{question} has {counted:?}, a gap, and {expected:?} expected"
                     );
                 }

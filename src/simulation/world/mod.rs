@@ -71,6 +71,8 @@ pub(super) struct World {
     nodes: Vec<Node>,
     queries: BTreeMap<QueryId, (Question, LiveQuery)>,
     query_changes: Vec<(LiveQuery, isize)>,
+    /// The queries that reached some switch more than a window and its grace after their start.
+    late: BTreeSet<QueryId>,
     serial: u16,
     stored: Stored,
     /// Each query's last answer, and the sum of its windows on each switch.
@@ -116,6 +118,7 @@ impl World {
             nodes: (0..SWITCHES).map(node).collect(),
             queries: BTreeMap::new(),
             query_changes: Vec::new(),
+            late: BTreeSet::new(),
             serial: 0,
             stored: Stored::default(),
             answers: BTreeMap::new(),
@@ -142,11 +145,14 @@ impl World {
             is_alteration |= kind % 3 == 2;
             match kind {
                 0 => self.add_rule(switch),
-                1 => drop(self.remove_rule(switch)),
+                1 => _ = self.remove_rule(switch),
                 2 => self.alter_rule(switch),
                 3 => self.add_query(),
                 4 => self.remove_query(),
-                _ => (self.remove_query(), self.add_query()).1,
+                _ => {
+                    self.remove_query();
+                    self.add_query();
+                }
             }
             (0..self.rng.usize(..8)).for_each(|_| self.deliver_something());
         }
@@ -266,6 +272,12 @@ impl World {
                 Outgoing::Reading(reading) => {
                     // A query is live on a switch from the reading in which the switch first names it.
                     for (_, tenure) in reading.changes.iter().flat_map(|change| &change.admitted) {
+                        let is_overdue = self
+                            .queries
+                            .get(&tenure.query)
+                            .is_some_and(|query| self.now.since(query.1.since) > 2 * INTERVAL);
+                        self.late
+                            .extend((is_overdue && !node.expected.contains_key(&tenure.query)).then_some(tenure.query));
                         node.expected.entry(tenure.query).or_default();
                     }
                     node.readings.push(over_the_wire(&*reading));

@@ -1,0 +1,67 @@
+//! Shows that counters and answers do not wait for lattices.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use flowme_model::Moment;
+use flowme_model::record::Answer;
+
+use crate::harness::{Bench, FLOWME, median, output, times};
+
+const SWITCHES: usize = 12;
+
+pub(crate) fn answers_beside_lattices(bench: &Bench) -> Result<()> {
+    let (table, queries) = bench.workload(10_000, 100, "90%")?;
+    let capture = bench.path("traffic.pcap");
+    output(&[FLOWME, "generate", "traffic", "--flows", &table, "--count", "3000", "--output", &capture])?;
+    let tables: Vec<String> = (0..SWITCHES).map(|number| bench.path(&format!("s{number}"))).collect();
+    tables.iter().try_for_each(|copy| std::fs::copy(&table, copy).map(drop))?;
+
+    let [one] = times(3, [&[FLOWME, "lattice", &table, "--queries", &queries]])?;
+    println!("\n{SWITCHES} switches, whose lattices are {:.0} ms of work:\n", one * SWITCHES as f64);
+    println!("| Lattices | Until all switches count | From a window's end to its answer |\n| --- | ---: | ---: |");
+    let mut rounds = [Vec::new(), Vec::new()];
+    for _ in 0..5 {
+        for (rounds, selector) in rounds.iter_mut().zip(["none", "all"]) {
+            let mut run = Command::new(FLOWME);
+            run.args([
+                "run",
+                "--json",
+                "--interval",
+                "50ms",
+                "--rate",
+                "2000",
+                "--lattice",
+                selector,
+                "--queries",
+                &queries,
+                "--pcap",
+                &capture,
+            ]);
+            rounds.push(observe(run.arg("--flows").args(&tables))?);
+        }
+    }
+    let [none, all] =
+        rounds.map(|rounds| [0, 1].map(|figure| median(rounds.iter().map(|round| round[figure]).collect())));
+    println!("| none | {:.0} ms | {:.0} ms |", none[0], none[1]);
+    println!("| all | {:.0} ms, {:.2}× | {:.0} ms, {:.2}× |", all[0], all[0] / none[0], all[1], all[1] / none[1]);
+    Ok(())
+}
+
+/// The milliseconds until the first complete answer with traffic, and the median delay of the answers from then on.
+fn observe(run: &mut Command) -> Result<[f64; 2]> {
+    let start = Instant::now();
+    let mut child = run.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    let (mut counting, mut delays) = (None, Vec::new());
+    let millis = |duration: Duration| duration.as_secs_f64() * 1000.0;
+    for line in BufReader::new(child.stdout.take().context("no output")?).lines() {
+        let answer = Answer::decode(line?.as_bytes())?;
+        counting = counting.or((answer.complete && answer.packets > 0).then(|| start.elapsed()));
+        let now = Moment::default() + SystemTime::UNIX_EPOCH.elapsed()?;
+        delays.extend(counting.map(|_| millis(now.since(answer.end))));
+    }
+    ensure!(child.wait()?.success(), "the run failed");
+    Ok([millis(counting.context("no answer had traffic")?), median(delays)])
+}

@@ -1,0 +1,264 @@
+//! `flowme lattice`
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use flowme_dataflows::lattice::{Options, Reduced};
+use flowme_model::record::{LiveQuery, QueryId, QuerySpec};
+use flowme_model::{Moment, Profile, SwitchName};
+use serde::Serialize;
+
+use super::args::{ConceptBudgetArg, KafkaArgs, TableArgs, WorkersArg};
+use super::{runtime, why};
+use crate::engine::{Batch, LatticeEngine};
+use crate::failure::bad_input;
+use crate::input::{
+    Source, check_one_stdin, load_context, load_queries, load_tables, vocabulary_of, warn_about_queries,
+};
+use crate::lattice::{Diagram, Format, Labels, Mirror, Subject};
+use crate::output::units::count;
+use crate::output::{self, Table};
+use crate::server::StoredFleet;
+
+/// A picture of more concepts than this shows nothing.
+const MOST_IN_PICTURE: usize = 300;
+
+/// Show one switch's concept lattice: which terms occur together, where each query sits, and why entries share a counter
+#[derive(Args)]
+#[command(
+    after_help = "Example: flowme lattice examples/paper.flows --queries examples/paper.queries --output paper.svg"
+)]
+pub(super) struct Lattice {
+    /// A saved table, or a FIMI (.dat) or Burmeister (.cxt) context
+    #[arg(value_name = "FILE", required_unless_present = "switch")]
+    file: Option<Source>,
+    /// The queries, one `name: expression` a line; for a live switch, the fleet's by default
+    #[arg(long, value_name = "FILE")]
+    queries: Option<Source>,
+    /// A live switch, with --brokers; or one of the switches in FILE
+    #[arg(long, value_name = "NAME")]
+    switch: Option<SwitchName>,
+    /// Write the lattice itself, as .json, .dot or .svg
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Only the targets and the ground concepts. This needs no full lattice, so no budget applies
+    #[arg(long)]
+    reduced: bool,
+    /// Write only the concepts that hold at least so many entries
+    #[arg(long, value_name = "N", default_value_t = 0, requires = "output")]
+    min_entries: usize,
+    /// Skip the order, and so the edges and the projections
+    #[arg(long)]
+    no_edges: bool,
+    /// Say why two entries share a counter, or which queries keep them apart. Give their numbers or their text
+    #[arg(long, num_args = 2, value_names = ["ENTRY", "ENTRY"], conflicts_with = "output")]
+    why: Vec<String>,
+    /// Feed so many entries a step, and finish each step before the next
+    #[arg(long, value_name = "N")]
+    batch: Option<NonZeroUsize>,
+    #[command(flatten)]
+    budget: ConceptBudgetArg,
+    #[command(flatten)]
+    workers: WorkersArg,
+    #[command(flatten)]
+    tables: TableArgs,
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+#[derive(Default, Serialize)]
+struct Summary {
+    entries: usize,
+    concepts: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    edges: Option<usize>,
+    targets: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    projections: Option<usize>,
+    grounds: usize,
+}
+
+impl Lattice {
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        let format = self.format()?;
+        let subject = self.subject()?;
+        if let [first, second] = &self.why[..] {
+            return why::explain(&subject, [first, second], as_json);
+        }
+        let (summary, diagram) = if self.reduced { self.reduce(&subject) } else { self.build(&subject)? };
+        if let Some(((path, format), mut diagram)) = self.output.as_ref().zip(format).zip(diagram) {
+            diagram.cut_below(self.min_entries);
+            if format == Format::Svg && diagram.cut_to(MOST_IN_PICTURE) {
+                output::warning(format_args!(
+                    "a picture holds at most {MOST_IN_PICTURE} concepts. {}",
+                    diagram.caption()
+                ));
+            }
+            output::file(path, |out| format.write(&diagram, out))?;
+        }
+        if as_json { output::json(&summary) } else { output::line(summary.table(&subject.switch.name)) }
+    }
+
+    fn format(&self) -> Result<Option<Format>> {
+        match self.output.as_deref().map(Format::of) {
+            Some(None) => Err(bad_input("--output takes a file that ends in .json, .dot or .svg")),
+            Some(Some(Format::Dot | Format::Svg)) if self.no_edges => {
+                Err(bad_input("a picture needs the edges: leave out --no-edges"))
+            }
+            format => Ok(format.flatten()),
+        }
+    }
+
+    fn subject(&self) -> Result<Subject> {
+        check_one_stdin(self.file.iter().chain(&self.queries))?;
+        let lines = self.queries.as_ref().map(load_queries).transpose()?;
+        let mut subject = match (&self.file, &self.switch) {
+            (Some(file), _) => self.saved(file)?,
+            (None, Some(switch)) => self.live(switch)?,
+            (None, None) => return Err(bad_input("give a FILE, or --brokers and --switch")),
+        };
+        if let Some((source, lines)) = self.queries.as_ref().zip(lines) {
+            let mut vocabulary = vocabulary_of(&[], [&subject.switch]);
+            subject.entries.iter().for_each(|entry| vocabulary.add_entry(entry));
+            warn_about_queries(source, &lines, &vocabulary);
+            (subject.names, subject.queries) = lines.into_iter().map(|line| (line.name, line.query)).unzip();
+        }
+        Ok(subject)
+    }
+
+    fn saved(&self, file: &Source) -> Result<Subject> {
+        let subject = |switch, entries, labels| Subject {
+            switch: Profile::new(switch),
+            entries,
+            names: Vec::new(),
+            queries: Vec::new(),
+            labels,
+        };
+        if let Some((name, context)) = load_context(file)? {
+            let (objects, entries) = context.objects.into_iter().unzip();
+            return Ok(subject(name, entries, Some(Labels { objects, attributes: context.attributes })));
+        }
+        let mut tables = load_tables(std::slice::from_ref(file), self.tables.skip_bad_lines)?;
+        let names = tables.iter().map(|table| table.switch.to_string()).collect::<Vec<_>>().join(", ");
+        tables.retain(|table| self.switch.as_ref().is_none_or(|switch| table.switch == *switch));
+        let Ok([table]) = <[_; 1]>::try_from(tables) else {
+            return Err(bad_input(format!("{file} holds {names}: choose one with --switch")));
+        };
+        Ok(subject(table.switch, table.rows.into_iter().map(|row| row.entry).collect(), None))
+    }
+
+    fn live(&self, switch: &SwitchName) -> Result<Subject> {
+        let fleet = runtime::to_completion(async { StoredFleet::load(&self.kafka.connect().await?).await })?;
+        let mut entries: Vec<_> =
+            fleet.entries.into_iter().filter(|entry| entry.0 == *switch).map(|entry| entry.1).collect();
+        entries.sort();
+        entries.dedup();
+        let profile = fleet.profiles.into_iter().find(|profile| profile.name == *switch);
+        if profile.is_none() && entries.is_empty() {
+            return Err(bad_input(format!("the fleet has no switch named {switch}")));
+        }
+        let (names, queries) = fleet.queries.into_iter().map(|live| (live.name, live.spec.query)).unzip();
+        Ok(Subject {
+            switch: profile.unwrap_or_else(|| Profile::new(switch.clone())),
+            entries,
+            names,
+            queries,
+            labels: None,
+        })
+    }
+
+    fn reduce<'a>(&self, subject: &'a Subject) -> (Summary, Option<Diagram<'a>>) {
+        let _progress = output::progress("reducing", None);
+        let reduced = Reduced::new(&subject.switch, &subject.entries, &subject.queries);
+        let edges = (!self.no_edges).then(|| reduced.edges());
+        let (entries, concepts) = (subject.entries.len(), reduced.concepts());
+        let summary = Summary {
+            entries,
+            concepts: concepts.len(),
+            edges: edges.as_ref().map(Vec::len),
+            targets: concepts.iter().filter(|concept| !concept.targets.is_empty()).count(),
+            projections: None,
+            grounds: concepts.iter().filter(|concept| !concept.ground.is_empty()).count(),
+        };
+        (summary, self.output.is_some().then(|| Diagram::reduced(subject, &reduced, edges)))
+    }
+
+    fn build<'a>(&self, subject: &'a Subject) -> Result<(Summary, Option<Diagram<'a>>)> {
+        let mirror = self.run_dataflow(subject)?;
+        let with_order = |count: isize| (!self.no_edges).then_some(count.unsigned_abs());
+        let (targets, grounds) = mirror.targets_and_grounds();
+        let mut summary = Summary {
+            entries: subject.entries.len(),
+            concepts: mirror.concepts.unsigned_abs(),
+            edges: with_order(mirror.edges),
+            targets,
+            projections: with_order(mirror.projections),
+            grounds,
+        };
+        let mut diagram = self.output.is_some().then(|| mirror.into_diagram(subject, !self.no_edges));
+        // Without the order the dataflow knows no roles, but the reduced structure does.
+        if self.no_edges && !subject.queries.is_empty() {
+            let (reduced, marks) = self.reduce(subject);
+            (summary.targets, summary.grounds) = (reduced.targets, reduced.grounds);
+            diagram.as_mut().zip(marks).into_iter().for_each(|(diagram, marks)| diagram.mark(marks));
+        }
+        Ok((summary, diagram))
+    }
+
+    fn run_dataflow(&self, subject: &Subject) -> Result<Mirror> {
+        let mut options = Options::default();
+        (options.budget, options.total_budget, options.with_order) =
+            (self.budget.concept_budget, usize::MAX, !self.no_edges);
+        options.declared = subject
+            .labels
+            .iter()
+            .flat_map(|labels| labels.attributes.keys())
+            .map(|term| term.parse())
+            .collect::<Result<_, _>>()?;
+        let mut engine = LatticeEngine::start(self.workers.workers, options, false)?;
+
+        let live = |(id, (name, query)): (u64, (&_, &_))| {
+            LiveQuery::new(QueryId::new(id), Clone::clone(name), Moment::default(), QuerySpec::new(Clone::clone(query)))
+        };
+        let queries = (0..).zip(subject.names.iter().zip(&subject.queries)).map(|query| (live(query), 1)).collect();
+        let mut batch = Batch { queries, profiles: vec![(subject.switch.clone(), 1)], ..Batch::default() };
+        let mut chunks = subject.entries.chunks(self.batch.map_or(usize::MAX, NonZeroUsize::get)).peekable();
+        let progress = output::progress("building the lattice", self.batch.map(|_| subject.entries.len() as u64));
+        let mut mirror = Mirror::new(self.output.is_some());
+        loop {
+            batch.entries.extend(
+                chunks.next().into_iter().flatten().map(|entry| ((subject.switch.name.clone(), entry.clone()), 1)),
+            );
+            progress.inc(batch.entries.len() as u64);
+            mirror.apply(engine.step(std::mem::take(&mut batch))?);
+            if !mirror.is_kept {
+                let budget = count(self.budget.concept_budget);
+                return Err(bad_input(format!(
+                    "the lattice has more than the budget of {budget} concepts; try --reduced, or a larger --concept-budget"
+                )));
+            }
+            if chunks.peek().is_none() {
+                return Ok(mirror);
+            }
+        }
+    }
+}
+
+impl Summary {
+    fn table(&self, switch: &SwitchName) -> Table {
+        let mut table =
+            Table::new(&["SWITCH", ">ENTRIES", ">CONCEPTS", ">EDGES", ">TARGETS", ">PROJECTIONS", ">GROUNDS"]);
+        let figures = [
+            Some(self.entries),
+            Some(self.concepts),
+            self.edges,
+            Some(self.targets),
+            self.projections,
+            Some(self.grounds),
+        ];
+        table.row([switch.to_string()].into_iter().chain(figures.map(|figure| figure.map_or("-".to_owned(), count))));
+        table
+    }
+}
