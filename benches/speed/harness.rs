@@ -1,9 +1,12 @@
 //! Runs and measures whole processes.
 
-use std::process::{Command, Stdio};
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, Receiver};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 use tempfile::TempDir;
 
 pub(crate) const FLOWME: &str = env!("CARGO_BIN_EXE_flowme");
@@ -45,6 +48,41 @@ impl Bench {
         let report = self.path("memory");
         output(&[&["time", "--format=%M", "--output", &report], command].concat())?;
         Ok(std::fs::read_to_string(report)?.trim().parse::<f64>()? / 1024.0)
+    }
+}
+
+/// A process that prints answers, and is killed when this is dropped.
+pub(crate) struct Running(Child, Receiver<String>);
+
+impl Running {
+    pub(crate) fn start(command: &[&str]) -> Result<Self> {
+        let mut child =
+            Command::new(command[0]).args(&command[1..]).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+        let (stdout, (sender, lines)) = (child.stdout.take().context("no output")?, mpsc::channel());
+        std::thread::spawn(move || {
+            BufReader::new(stdout).lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        Ok(Self(child, lines))
+    }
+
+    /// The next window in which so many queries all have a complete answer.
+    pub(crate) fn complete_window(&mut self, queries: usize) -> Result<Vec<Value>> {
+        let mut window: Vec<Value> = Vec::new();
+        while window.len() < queries {
+            let answer: Value = serde_json::from_str(&self.1.recv().context("the process has ended")?)?;
+            if window.first().is_some_and(|first| first["end"] != answer["end"]) {
+                window.clear();
+            }
+            window.extend((answer["complete"] == true).then_some(answer));
+        }
+        Ok(window)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }
 

@@ -6,6 +6,7 @@ mod floor;
 mod harness;
 mod isolation;
 mod lattice;
+mod openflow;
 mod plan;
 
 use anyhow::Result;
@@ -25,6 +26,7 @@ fn main() -> Result<()> {
         ("plan", plan::against_the_floor),
         ("scale", plan::at_scale),
         ("lattice", lattice::against_pyfim),
+        ("openflow", openflow::one_round_of_readings),
         ("isolation", isolation::answers_beside_lattices),
     ];
     let bench = Bench::new()?;

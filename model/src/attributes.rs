@@ -188,7 +188,8 @@ impl Attributes {
         let Some(Term { field, value }) = split_packed(bytes).last().map(Packed::unpack) else { return false };
         let is_tag = is_part_of_tag(field) || field == Field::VLAN_PRESENT;
         if matches!(value, Value::Text(_)) || value.as_exact(field).is_some() && !is_tag {
-            return false;
+            // An entry may have a port's number where a query has its name.
+            return field == Field::IN_PORT && matches!(value, Value::Text(_));
         }
         let (needs_tag, wide) = (split_packed(bytes).count() > 1, self.wide.entry(field).or_default());
         match (value, id) {
@@ -221,6 +222,8 @@ impl Attributes {
             };
             ids.extend(wide.ranges.iter().filter(|range| holds(range.0)).map(|range| range.1));
         }
+        let named = switch.in_port_name(entry).map(|name| Term::new(Field::IN_PORT, Value::Text(name.into())));
+        ids.extend(named.and_then(|term| self.terms.get(&packed(&term.into())?[..])));
         ids.extend(
             self.expressions.iter().filter(|(expr, _)| expr.judge(switch, entry).satisfies).map(|found| found.1),
         );

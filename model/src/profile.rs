@@ -5,12 +5,14 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::entry::Entry;
 use crate::error::{ParseError, is_control};
+use crate::field::Field;
 use crate::limits;
 use crate::names::SwitchName;
 use crate::term::other_name;
 
-/// A switch's name, labels and counter budget.
+/// A switch's name, labels, ports and counter budget.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Profile {
@@ -18,6 +20,8 @@ pub struct Profile {
     pub name: SwitchName,
     /// What `switch.KEY=VALUE` tests. Keys are in lower case.
     pub labels: BTreeMap<String, String>,
+    /// The names of its ports by number, so that `in_port=NAME` finds the entries that have the number.
+    pub ports: BTreeMap<u32, String>,
     /// The most counters that a plan may use, if there is a limit.
     pub counter_budget: Option<usize>,
 }
@@ -25,7 +29,7 @@ pub struct Profile {
 impl Profile {
     /// A switch with no labels and no limit on its counters.
     pub fn new(name: SwitchName) -> Self {
-        Self { name, labels: BTreeMap::new(), counter_budget: None }
+        Self { name, labels: BTreeMap::new(), ports: BTreeMap::new(), counter_budget: None }
     }
 
     /// The same switch with these labels as well.
@@ -39,6 +43,20 @@ impl Profile {
     #[must_use]
     pub fn with_budget(self, counter_budget: Option<usize>) -> Self {
         Self { counter_budget, ..self }
+    }
+
+    /// Whether every entry stands to every query on this switch as it does on `other`.
+    pub fn judges_like(&self, other: &Self) -> bool {
+        (&self.name, &self.labels, &self.ports) == (&other.name, &other.labels, &other.ports)
+    }
+
+    /// The name of the port that an entry gives by its number.
+    pub(crate) fn in_port_name(&self, entry: &Entry) -> Option<&str> {
+        if self.ports.is_empty() {
+            return None;
+        }
+        let number = entry.get(Field::IN_PORT)?.as_exact(Field::IN_PORT)?;
+        self.ports.get(&u32::try_from(number).ok()?).map(String::as_str)
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use smallvec::SmallVec;
 
 use crate::error::{ParseError, quoted};
-use crate::field::{Field, Format, Layers, Spelling, Value, quote, shorthand, shorthand_for, unquote};
+use crate::field::{Field, Format, Layers, Spelling, Value, ones, quote, shorthand, shorthand_for, unquote};
 
 /// A field with the values that it may take.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,6 +26,21 @@ impl<'a> Term<'a> {
     /// A term that allows one value of `field`.
     pub fn exact(field: Field, value: u128) -> Self {
         Self::new(field, Value::exact(field, value))
+    }
+
+    /// The terms that a number under a mask stands for, in the field that `ovs-fields(7)` calls `name`.
+    ///
+    /// Gives nothing if there is no such field, or the value does not fit it.
+    pub fn of_named(name: &str, value: u128, mask: u128) -> Option<impl Iterator<Item = Term<'static>> + use<>> {
+        let spelling = Spelling::find(name)?;
+        let shares = spelling.share_out(value, mask).map(|(field, value)| Term::new(field, value));
+        let implied = spelling.implies.map(|(field, value)| Term::exact(field, value));
+        (value & mask <= ones(spelling.bits)).then(|| shares.chain(implied))
+    }
+
+    /// The term of a field that FlowME does not know. Its value is compared as text.
+    pub fn unknown(name: &str, text: &str) -> Result<Term<'static>, ParseError> {
+        other(name, &quote(text))
     }
 
     /// The name and the value, if this is a term of an unknown field.

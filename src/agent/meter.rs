@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use flowme_model::record::{CounterId, Held, Incarnation, Layout, LayoutChange, Reading};
+use flowme_model::record::{CounterId, Held, Incarnation, Layout, LayoutChange, Marks, Reading};
 use flowme_model::{Counts, Entry, Moment, SwitchName};
 
-use crate::switch::Growth;
+use crate::switch::{Growth, section};
 
 /// How often a reading lists everything, so that a server that missed some can catch up.
 const FULL_READING_EVERY: Duration = Duration::from_secs(60);
@@ -15,6 +15,7 @@ const FULL_READING_EVERY: Duration = Duration::from_secs(60);
 pub(super) struct Meter {
     switch: SwitchName,
     incarnation: Incarnation,
+    origin: Incarnation,
     readings: u64,
     events: u64,
     last_full: Option<Moment>,
@@ -29,6 +30,7 @@ impl Meter {
         Self {
             switch,
             incarnation,
+            origin: incarnation,
             readings: 0,
             events: 0,
             last_full: None,
@@ -37,6 +39,22 @@ impl Meter {
             held: BTreeMap::new(),
             unmatched: None,
         }
+    }
+
+    /// The same meter, going on from the marks that an earlier run wrote after the reading `last`.
+    pub(super) fn resumed(&self, last: &Reading, marks: &Marks) -> Option<Self> {
+        Some(Self {
+            origin: last.origin,
+            events: last.earlier_events.saturating_add(last.events()),
+            counters: marks.section(section::COUNTERS)?.into_iter().collect(),
+            held: marks.section(section::HELD)?.into_iter().collect(),
+            ..Self::new(self.switch.clone(), self.incarnation)
+        })
+    }
+
+    pub(super) fn write_marks(&self, marks: &mut Marks) {
+        self.counters.iter().for_each(|(counter, counts)| marks.insert(section::COUNTERS, counter, counts));
+        self.held.iter().for_each(|(entry, counts)| marks.insert(section::HELD, entry, counts));
     }
 
     /// Takes note of a change that has been applied, for the next reading.
@@ -52,6 +70,7 @@ impl Meter {
         now: Moment,
     ) -> Reading {
         let mut reading = Reading::new(self.switch.clone(), self.incarnation, self.readings, now);
+        reading.origin = self.origin;
         reading.changes = std::mem::take(&mut self.changes);
         // A snapshot is what a restarted server sends first, and it may have lost track of us.
         reading.is_full = self.last_full.is_none_or(|last| now < last || now.since(last) >= FULL_READING_EVERY)

@@ -2,22 +2,28 @@
 //!
 //! [`Agent`] is a state machine with no I/O and no clock, [`drive`] connects it to a switch, and [`run`] to the bus.
 
+mod claim;
+mod handover;
+mod link;
 mod meter;
 mod runner;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use anyhow::Result;
-use flowme_model::record::{Counters, Plan, PlanChange, Reading, Registration};
+use flowme_model::record::{Counters, Handover, Marks, Plan, PlanChange, Reading, Registration};
 use flowme_model::{Entry, EntryId, Moment};
 use foldhash::{HashMap, HashSet};
 
+pub(crate) use self::handover::Inheritance;
+use self::handover::Scribe;
 use self::meter::Meter;
 pub(crate) use self::runner::run;
 use crate::switch::{Growth, Move, Switch, TableChange};
 
 pub(crate) enum Event {
     Table(Vec<TableChange>),
+    Ports(BTreeMap<u32, String>),
     Plans(Vec<PlanChange>),
     /// It is time for a reading.
     Tick,
@@ -38,7 +44,10 @@ pub(crate) enum Action {
 
 #[derive(Debug)]
 pub(crate) enum Outgoing {
+    Registration(Registration),
     Table(TableChange),
+    /// It must be stored before anything after it is published.
+    Handover(Box<Handover>),
     Reading(Box<Reading>),
 }
 
@@ -57,6 +66,7 @@ pub(crate) struct Agent {
     plan: Plan,
     phase: Phase,
     meter: Meter,
+    scribe: Scribe,
     is_last: bool,
 }
 
@@ -77,8 +87,18 @@ impl Agent {
             plan: Plan::default(),
             phase: Phase::AwaitingTable,
             meter,
+            scribe: Scribe::default(),
             is_last: false,
         }
+    }
+
+    /// Goes on where an earlier agent of the switch left off, if it can. Returns the reading to publish again.
+    pub(crate) fn take_over(&mut self, inheritance: Inheritance, switch: &mut dyn Switch) -> Option<Outgoing> {
+        let (last, marks) = inheritance.into_last()?;
+        if let Some(meter) = self.meter.resumed(&last, &marks).filter(|_| switch.resume(&marks)) {
+            self.meter = meter;
+        }
+        Some(Outgoing::Reading(Box::new(last)))
     }
 
     pub(crate) fn status(&self) -> Status {
@@ -89,6 +109,11 @@ impl Agent {
     pub(crate) fn handle(&mut self, event: Event, now: Moment) -> Vec<Action> {
         match event {
             Event::Table(changes) => self.follow_table(changes),
+            Event::Ports(ports) if ports == self.registration.profile.ports => Vec::new(),
+            Event::Ports(ports) => {
+                self.registration.profile.ports = ports;
+                vec![Action::Publish(Outgoing::Registration(self.registration.clone()))]
+            }
             Event::Plans(changes) => self.follow_plan(&changes),
             Event::Tick => vec![Action::Read],
             Event::Stop { is_last } => {
@@ -98,6 +123,7 @@ impl Agent {
             Event::Counted(growth) => {
                 let layout = matches!(self.phase, Phase::Counting).then_some(&self.plan.layout);
                 let is_held = |entry: &Entry| matches!(self.table.get(&entry.id()), Some((_, None)));
+                self.scribe.note(&growth);
                 let mut reading = self.meter.take_reading(growth, layout, is_held, now);
                 reading.is_last = self.is_last;
                 vec![Action::Publish(Outgoing::Reading(Box::new(reading)))]
@@ -169,21 +195,31 @@ impl Agent {
     }
 }
 
-/// Gives an agent the news of its switch and then an event, carries out its actions, and returns what it publishes.
+/// Gives an agent the news of its switch and then some events, carries out its actions, and returns what it publishes.
 pub(crate) fn drive(
     agent: &mut Agent,
     switch: &mut dyn Switch,
-    event: Option<Event>,
+    events: impl IntoIterator<Item = Event>,
     now: Moment,
 ) -> Result<Vec<Outgoing>> {
-    let mut events: VecDeque<Event> = [Event::Table(switch.table_changes()?)].into_iter().chain(event).collect();
+    let table = Event::Table(switch.table_changes()?);
+    let mut events: VecDeque<Event> =
+        switch.renamed_ports().map(Event::Ports).into_iter().chain([table]).chain(events).collect();
     let mut outgoing = Vec::new();
     while let Some(event) = events.pop_front() {
         for action in agent.handle(event, now) {
             match action {
                 Action::Assign(moves) => switch.assign(&moves)?,
                 // The counts are handled before anything else can change the plan that they were read under.
-                Action::Read => events.push_front(Event::Counted(switch.read()?)),
+                Action::Read => switch.read()?.into_iter().for_each(|growth| events.push_front(Event::Counted(growth))),
+                Action::Publish(Outgoing::Reading(reading)) if !switch.stops_with_agent() => {
+                    let write_marks = |marks: &mut Marks| {
+                        agent.meter.write_marks(marks);
+                        switch.write_marks(marks);
+                    };
+                    outgoing.extend(agent.scribe.handover(&reading, write_marks).map(Box::new).map(Outgoing::Handover));
+                    outgoing.push(Outgoing::Reading(reading));
+                }
                 Action::Publish(message) => outgoing.push(message),
             }
         }

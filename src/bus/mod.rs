@@ -1,5 +1,6 @@
 //! The bus: topics of keyed records, on Kafka or inside the process.
 
+mod journal;
 mod kafka;
 mod memory;
 mod subscription;
@@ -12,6 +13,7 @@ use anyhow::{Result, anyhow};
 use flowme_model::SwitchName;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::journal::Journal;
 pub(crate) use self::kafka::KafkaSettings;
 pub(crate) use self::subscription::{Delivered, Selection, Start, Subscription};
 pub(crate) use self::topic::Topic;

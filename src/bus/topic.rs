@@ -9,6 +9,7 @@ pub(crate) enum Topic {
     Switches,
     Assignments,
     Readings,
+    Handovers,
     Checkpoints,
     /// The common topic for answers, or the one that a query chose.
     Answers(Option<TopicName>),
@@ -24,6 +25,7 @@ impl Topic {
             Self::Switches => "switches",
             Self::Assignments => "assignments",
             Self::Readings => "readings",
+            Self::Handovers => "handovers",
             Self::Checkpoints => "checkpoints",
             Self::Answers(None) => "answers",
             Self::Answers(Some(chosen)) => return format!("{prefix}.answers.{chosen}"),
@@ -35,18 +37,23 @@ impl Topic {
 
     /// Whether it holds state, so that the last value of each key must never expire.
     pub(super) fn is_compacted(&self) -> bool {
-        matches!(self, Self::Queries | Self::Flows | Self::Switches | Self::Assignments | Self::Checkpoints)
+        matches!(
+            self,
+            Self::Queries | Self::Flows | Self::Switches | Self::Assignments | Self::Handovers | Self::Checkpoints
+        )
     }
 
     /// Whether it is spread over partitions. The others have one, which keeps all of their records in order.
     pub(super) fn is_partitioned(&self) -> bool {
-        matches!(self, Self::Flows | Self::Assignments | Self::Readings | Self::Concepts)
+        matches!(self, Self::Flows | Self::Assignments | Self::Readings | Self::Handovers | Self::Concepts)
     }
 
     pub(super) fn settings(&self) -> &'static [(&'static str, &'static str)] {
         match self {
             // Compaction leaves the open segment alone, so short segments keep a restart short.
-            Self::Assignments | Self::Checkpoints => &[("cleanup.policy", "compact"), ("segment.ms", "600000")],
+            Self::Assignments | Self::Handovers | Self::Checkpoints => {
+                &[("cleanup.policy", "compact"), ("segment.ms", "600000")]
+            }
             Self::Queries | Self::Flows | Self::Switches => &[("cleanup.policy", "compact"), ("segment.ms", "3600000")],
             Self::Readings => &[("cleanup.policy", "delete"), ("retention.ms", "86400000"), ("segment.ms", "3600000")],
             Self::Answers(_) | Self::Rejects | Self::Concepts => &[("cleanup.policy", "delete")],

@@ -1,6 +1,6 @@
 //! `flowme agent`
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use flowme_model::SwitchName;
 use tokio::sync::watch;
@@ -9,20 +9,23 @@ use tracing::info;
 
 use super::args::{IntervalArg, KafkaArgs};
 use super::runtime;
-use super::simulated::{SwitchArgs, play_when_planned};
+use super::switches::{Opened, SwitchArgs, play_when_planned};
 use crate::agent::{self, Status};
 use crate::failure::bad_input;
 use crate::input::check_one_stdin;
+use crate::output;
+use crate::output::units::counted;
 
 /// Serve one switch: publish its table, apply its plan, and publish its readings
 #[derive(Args)]
-#[command(
-    after_help = "Example: flowme agent --brokers kafka:9092 --switch edge1 --flows edge1.flows --pcap traffic.pcap"
-)]
+#[command(after_help = "Example: flowme agent --brokers kafka:9092 --switch edge1 --ovs br0")]
 pub(super) struct Agent {
     /// The switch's name in the fleet
-    #[arg(long, env = "FLOWME_SWITCH", value_name = "NAME")]
-    switch: SwitchName,
+    #[arg(long, env = "FLOWME_SWITCH", value_name = "NAME", required_unless_present = "uninstall")]
+    switch: Option<SwitchName>,
+    /// Take FlowME's shared counters out of the switch, and end. Stop its agent first
+    #[arg(long, requires = "real", conflicts_with = "flows")]
+    uninstall: bool,
     #[command(flatten)]
     interval: IntervalArg,
     #[command(flatten)]
@@ -32,40 +35,58 @@ pub(super) struct Agent {
 }
 
 impl Agent {
-    pub(super) fn execute(self) -> Result<()> {
-        check_one_stdin(self.source.sources())?;
-        let switch = match &self.source.load_tables()?[..] {
-            [table] => self.source.switch(table),
-            tables => {
-                return Err(bad_input(format!(
-                    "an agent serves one switch, but --flows gives {} tables",
-                    tables.len()
-                )));
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        match self.switch.clone() {
+            Some(name) if !self.uninstall => self.serve(name),
+            _ => self.uninstall(as_json),
+        }
+    }
+
+    fn uninstall(&self, as_json: bool) -> Result<()> {
+        for removed in self.source.uninstall()? {
+            if as_json {
+                output::json(&removed)?;
+            } else {
+                let counters = counted(removed.counters, "shared counter", "shared counters");
+                output::line(format_args!(
+                    "removed {counters} and restored {}",
+                    counted(removed.entries, "entry", "entries")
+                ))?;
             }
-        };
+        }
+        Ok(())
+    }
+
+    fn serve(self, name: SwitchName) -> Result<()> {
+        check_one_stdin(self.source.sources())?;
+        let tables = self.source.load_tables()?;
+        if let switches @ 2.. = tables.len() + self.source.real_switches() {
+            return Err(bad_input(format!("an agent serves one switch, but its flags give {switches}")));
+        }
         let playback = self.source.playback()?;
-        let profile = self.source.profile(self.switch.clone());
 
         runtime::until_stopped(async |stop| {
-            let Some(bus) = stop.run_until_cancelled(self.kafka.connect()).await.transpose()? else { return Ok(()) };
+            let start = async { tokio::try_join!(self.kafka.connect(), self.source.open(&tables)) };
+            let Some((bus, mut opened)) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
+            let Opened { mut profile, switch, simulated } = opened.pop().context("there is no switch to serve")?;
+            profile.name = name.clone();
             let (status, watched) = watch::channel(Status::default());
             // The traffic stops first, so that the last reading has all of it.
             let stop_agent = CancellationToken::new();
             let traffic = async {
                 let _then_stop_agent = stop_agent.clone().drop_guard();
-                if let Some(playback) = playback {
+                if let Some((playback, switch)) = playback.zip(simulated) {
                     play_when_planned(playback, switch.clone(), watched, stop.clone()).await?;
                     let traffic = switch.traffic();
                     let (packets, unmatched) = (traffic.received.packets, traffic.unmatched.packets);
-                    info!(switch = %self.switch, packets, unmatched, looped = traffic.looped, "played the capture");
+                    info!(switch = %name, packets, unmatched, looped = traffic.looped, "played the capture");
                 }
                 stop.cancelled().await;
                 anyhow::Ok(())
             };
             let serving = async {
                 let _then_stop_traffic = stop.clone().drop_guard();
-                agent::run(bus, profile, Box::new(switch.clone()), self.interval.interval, status, stop_agent.clone())
-                    .await
+                agent::run(bus, profile, switch, self.interval.interval, status, stop_agent.clone()).await
             };
             let (played, served) = tokio::join!(traffic, serving);
             served.and(played)

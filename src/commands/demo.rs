@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::args::{ServerArgs, duration};
 use super::local::LocalFleet;
 use super::runtime;
+use super::switches::Opened;
 use crate::bus::Bus;
 use crate::output::{self, print_answers};
 use crate::packet::Frame;
@@ -60,7 +61,7 @@ impl Demo {
             for (seed, (name, label)) in (0..).zip(SWITCHES) {
                 let profile =
                     Profile::new(name.parse()?).with_labels([label.parse()?]).with_budget(Some(DEFAULT_BUDGET));
-                fleet.add_switch(profile, busy_switch(seed, stop_traffic.clone()));
+                fleet.add_switch(Opened::simulated(profile, busy_switch(seed, stop_traffic.clone())));
             }
             let mut has_shown_switches = as_json;
             let show = async {

@@ -7,16 +7,14 @@ use anyhow::Result;
 use clap::Args;
 use flowme_dataflows::lattice::{Options, Reduced};
 use flowme_model::record::{LiveQuery, QueryId, QuerySpec};
-use flowme_model::{Moment, Profile, SwitchName};
+use flowme_model::{Moment, Profile, SwitchName, Vocabulary};
 use serde::Serialize;
 
 use super::args::{ConceptBudgetArg, KafkaArgs, TableArgs, WorkersArg};
 use super::{runtime, why};
 use crate::engine::{Batch, LatticeEngine};
 use crate::failure::bad_input;
-use crate::input::{
-    Source, check_one_stdin, load_context, load_queries, load_tables, vocabulary_of, warn_about_queries,
-};
+use crate::input::{Source, check_one_stdin, load_context, load_queries, load_tables, warn_about_queries};
 use crate::lattice::{Diagram, Format, Labels, Mirror, Subject};
 use crate::output::units::count;
 use crate::output::{self, Table};
@@ -120,7 +118,8 @@ impl Lattice {
             (None, None) => return Err(bad_input("give a FILE, or --brokers and --switch")),
         };
         if let Some((source, lines)) = self.queries.as_ref().zip(lines) {
-            let mut vocabulary = vocabulary_of(&[], [&subject.switch]);
+            let mut vocabulary = Vocabulary::default();
+            vocabulary.add_switch(&subject.switch);
             subject.entries.iter().for_each(|entry| vocabulary.add_entry(entry));
             warn_about_queries(source, &lines, &vocabulary);
             (subject.names, subject.queries) = lines.into_iter().map(|line| (line.name, line.query)).unzip();

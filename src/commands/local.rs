@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use super::switches::Opened;
 use super::watch::AnswerFeed;
 use crate::agent::{self, Status};
 use crate::bus::{Bus, Record, Start, Topic};
@@ -20,7 +21,7 @@ use crate::switch::simulated::SimulatedSwitch;
 
 pub(super) struct Member {
     pub(super) profile: Profile,
-    pub(super) switch: SimulatedSwitch,
+    pub(super) simulated: Option<SimulatedSwitch>,
     pub(super) status: watch::Receiver<Status>,
 }
 
@@ -80,18 +81,11 @@ impl LocalFleet {
         Ok(Self { bus, interval, queries, answers, members: Vec::new(), agents: Tasks::default(), server })
     }
 
-    pub(super) fn add_switch(&mut self, profile: Profile, switch: SimulatedSwitch) {
+    pub(super) fn add_switch(&mut self, Opened { profile, switch, simulated }: Opened) {
         let (sender, status) = watch::channel(Status::default());
         let (bus, stop) = (self.bus.clone(), self.agents.stop.clone());
-        self.agents.running.spawn(agent::run(
-            bus,
-            profile.clone(),
-            Box::new(switch.clone()),
-            self.interval,
-            sender,
-            stop,
-        ));
-        self.members.push(Member { profile, switch, status });
+        self.agents.running.spawn(agent::run(bus, profile.clone(), switch, self.interval, sender, stop));
+        self.members.push(Member { profile, simulated, status });
     }
 
     /// Whether every switch has applied a plan.
@@ -127,8 +121,9 @@ impl LocalFleet {
             ">PACKETS IN",
             ">MATCHED NO ENTRY",
         ]);
-        for Member { profile, switch, status } in &self.members {
-            let (Status { entries, counters }, traffic) = (*status.borrow(), switch.traffic());
+        for Member { profile, simulated, status } in &self.members {
+            let (Status { entries, counters }, traffic) =
+                (*status.borrow(), simulated.as_ref().map(SimulatedSwitch::traffic));
             let counters = counters.unwrap_or(0);
             table.row([
                 profile.name.to_string(),
@@ -136,8 +131,8 @@ impl LocalFleet {
                 count(counters),
                 share(counters, entries),
                 share(counters, profile.counter_budget.unwrap_or(0)),
-                count(traffic.received.packets),
-                count(traffic.unmatched.packets),
+                traffic.map_or_else(|| "-".to_owned(), |traffic| count(traffic.received.packets)),
+                traffic.map_or_else(|| "-".to_owned(), |traffic| count(traffic.unmatched.packets)),
             ]);
         }
         table

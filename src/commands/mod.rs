@@ -12,7 +12,7 @@ mod query;
 mod run;
 mod runtime;
 mod serve;
-mod simulated;
+mod switches;
 mod watch;
 mod why;
 
@@ -64,7 +64,7 @@ impl Cli {
             Command::Lattice(lattice) => lattice.execute(self.json),
             Command::Generate(generate) => generate.execute(self.json),
             Command::Serve(serve) => serve.execute(),
-            Command::Agent(agent) => agent.execute(),
+            Command::Agent(agent) => agent.execute(self.json),
             Command::Query(query) => query.execute(self.json),
             Command::Watch(watch) => watch.execute(self.json),
         }

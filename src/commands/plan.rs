@@ -73,7 +73,7 @@ impl Plan {
         check_one_stdin(self.files.iter().chain([&self.queries]))?;
         let queries = load_queries(&self.queries)?;
         let tables = load_tables(&self.files, self.tables.skip_bad_lines)?;
-        warn_about_queries(&self.queries, &queries, &vocabulary_of(&tables, []));
+        warn_about_queries(&self.queries, &queries, &vocabulary_of(&tables));
 
         let mut report = Report {
             switches: Vec::new(),

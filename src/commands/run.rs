@@ -5,17 +5,17 @@ use std::collections::HashSet;
 use anyhow::Result;
 use clap::Args;
 use flowme_model::record::{Answer, QuerySpec};
-use flowme_model::{Moment, QueryName};
+use flowme_model::{Moment, QueryName, Vocabulary};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::args::{KafkaArgs, ServerArgs};
 use super::local::LocalFleet;
 use super::runtime;
-use super::simulated::{SwitchArgs, play_when_planned};
+use super::switches::{Opened, SwitchArgs, play_when_planned};
 use crate::bus::Bus;
 use crate::failure::bad_input;
-use crate::input::{Source, check_one_stdin, load_queries, vocabulary_of, warn_about_queries};
+use crate::input::{Source, check_one_stdin, load_queries, warn_about_queries};
 use crate::output::units::counted;
 use crate::output::{self, print_answers};
 
@@ -23,9 +23,7 @@ use crate::output::{self, print_answers};
 ///
 /// With --pcap it ends after the first complete window that follows the last packet. Otherwise it runs until Ctrl-C.
 #[derive(Args)]
-#[command(
-    after_help = "Example: flowme run --flows examples/edge.flows --pcap traffic.pcap --queries examples/edge.queries"
-)]
+#[command(after_help = "Example: flowme run --ovs br0 --queries examples/edge.queries")]
 pub(super) struct Run {
     /// The queries, one `name: expression` a line
     #[arg(long, env = "FLOWME_QUERIES", value_name = "FILE")]
@@ -50,40 +48,34 @@ impl Run {
         }
         let tables = self.switches.load_tables()?;
         let playback = self.switches.playback()?;
-        let profiles: Vec<_> = tables.iter().map(|table| self.switches.profile(table.switch.clone())).collect();
-        warn_about_queries(&self.queries, &queries, &vocabulary_of(&tables, &profiles));
         let spec = |query| {
             let mut spec = QuerySpec::new(query);
             spec.by_switch = self.by_switch;
             spec
         };
-        let queries: Vec<_> = queries.into_iter().map(|line| (line.name, spec(line.query))).collect();
+        let specs: Vec<_> = queries.iter().map(|line| (line.name.clone(), spec(line.query.clone()))).collect();
         if self.kafka.brokers.is_some() {
             output::note("A query that the prefix already has goes on from its earlier total.");
         }
-        let names = queries.iter().map(|query| query.0.clone()).collect();
+        let names = specs.iter().map(|query| query.0.clone()).collect();
 
         runtime::until_stopped(async |stop| {
             let start = async {
+                let switches = self.switches.open(&tables).await?;
+                drop(tables);
+                warn_about_queries(&self.queries, &queries, &vocabulary_of(&switches)?);
                 let bus = if self.kafka.brokers.is_some() { self.kafka.connect().await? } else { Bus::in_process() };
-                LocalFleet::start(bus, self.server.settings(), queries).await
+                let mut fleet = LocalFleet::start(bus, self.server.settings(), specs).await?;
+                switches.into_iter().for_each(|switch| fleet.add_switch(switch));
+                anyhow::Ok(fleet)
             };
             let Some(mut fleet) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
-            profiles
-                .into_iter()
-                .zip(tables)
-                .for_each(|(profile, table)| fleet.add_switch(profile, self.switches.switch(&table)));
 
             let (mut players, stop_players) = (JoinSet::new(), stop.child_token());
-            for (playback, member) in
-                playback.iter().flat_map(|playback| fleet.members.iter().map(move |member| (playback, member)))
-            {
-                players.spawn(play_when_planned(
-                    playback.clone(),
-                    member.switch.clone(),
-                    member.status.clone(),
-                    stop_players.clone(),
-                ));
+            for member in &fleet.members {
+                if let Some((playback, switch)) = playback.clone().zip(member.simulated.clone()) {
+                    players.spawn(play_when_planned(playback, switch, member.status.clone(), stop_players.clone()));
+                }
             }
             let printed = print_until_done(&mut fleet, &mut players, names, as_json, &stop).await;
             stop_players.cancel();
@@ -93,6 +85,19 @@ impl Run {
             summarise(&fleet, as_json)
         })
     }
+}
+
+/// The fields and labels of the switches, which must all have different names.
+fn vocabulary_of(switches: &[Opened]) -> Result<Vocabulary> {
+    let (mut vocabulary, mut names) = (Vocabulary::default(), HashSet::new());
+    for Opened { profile, switch, .. } in switches {
+        if !names.insert(&profile.name) {
+            return Err(bad_input(format!("two switches are named {}; give each an agent of its own", profile.name)));
+        }
+        vocabulary.add_switch(profile);
+        switch.vocabulary(&mut vocabulary);
+    }
+    Ok(vocabulary)
 }
 
 /// Prints answers until every query has one that covers all the traffic, or without end if there is no player.
@@ -130,7 +135,7 @@ async fn print_until_done(
 
 fn summarise(fleet: &LocalFleet, as_json: bool) -> Result<()> {
     for member in &fleet.members {
-        if let looped @ 1.. = member.switch.traffic().looped {
+        if let Some(looped @ 1..) = member.simulated.as_ref().map(|switch| switch.traffic().looped) {
             let packets = counted(looped, "packet was", "packets were");
             output::warning(format_args!("{}: {packets} dropped in a loop between tables", member.profile.name));
         }

@@ -41,11 +41,10 @@ pub(crate) fn load_tables(sources: &[Source], skip_bad_lines: bool) -> Result<Ve
 }
 
 /// The fields and labels of some tables.
-pub(crate) fn vocabulary_of<'a>(tables: &[SavedTable], switches: impl IntoIterator<Item = &'a Profile>) -> Vocabulary {
+pub(crate) fn vocabulary_of(tables: &[SavedTable]) -> Vocabulary {
     let mut vocabulary = Vocabulary::default();
     tables.iter().flat_map(|table| &table.rows).for_each(|row| vocabulary.add_entry(&row.entry));
     tables.iter().for_each(|table| vocabulary.add_switch(&Profile::new(table.switch.clone())));
-    switches.into_iter().for_each(|switch| vocabulary.add_switch(switch));
     vocabulary
 }
 

@@ -3,7 +3,6 @@
 mod answers;
 mod concepts;
 mod intake;
-mod journal;
 mod lattices;
 mod queries;
 mod rejects;

@@ -7,8 +7,7 @@ use flowme_model::SwitchName;
 use flowme_model::record::{Assembler, Ledger, Message, Plan, PlanChange, Progress, Roster, Totals, WireError};
 use tracing::warn;
 
-use super::journal::Journal;
-use crate::bus::{Bus, Delivered, Record, Route, Selection, Topic};
+use crate::bus::{Bus, Delivered, Journal, Record, Route, Selection, Topic};
 
 const ROSTER: &str = "roster";
 const PROGRESS: &str = "progress";

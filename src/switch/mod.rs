@@ -1,30 +1,71 @@
 //! The kinds of switch, behind one trait.
 
+#[cfg(test)]
+mod conformance;
+pub(crate) mod nftables;
+pub(crate) mod openflow;
 pub(crate) mod simulated;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use flowme_model::record::{CounterId, Counters, Loss};
-use flowme_model::{Counts, Entry, EntryId};
+use flowme_model::record::{CounterId, Counters, Loss, Marks};
+use flowme_model::{Counts, Entry, EntryId, Vocabulary};
+use serde::Serialize;
 use tokio::sync::Notify;
 
-/// What an agent needs of a switch. Calls may block.
+/// The sections of an agent's marks. Their numbers and types are stored, so they never change.
+pub(crate) mod section {
+    pub(crate) const COUNTERS: u8 = 0;
+    pub(crate) const HELD: u8 = 1;
+    pub(crate) const OPENFLOW_SWITCH: u8 = 16;
+    pub(crate) const OPENFLOW_ENTRIES: u8 = 17;
+    pub(crate) const OPENFLOW_POOLS: u8 = 18;
+    pub(crate) const NFTABLES_TABLE: u8 = 32;
+    pub(crate) const NFTABLES_RULES: u8 = 33;
+    pub(crate) const NFTABLES_COUNTERS: u8 = 34;
+}
+
+/// What an agent needs of a switch. Calls may block. An error ends the agent, so a switch that is out of reach is none.
 pub(crate) trait Switch: Send {
     /// The entries that have come and gone since the last call, in order. The first call gives the whole table.
     fn table_changes(&mut self) -> Result<Vec<TableChange>>;
 
-    /// Puts entries on counters. An entry that has gone in the meantime is passed over.
+    /// Puts entries on counters, by the next reading at the latest. An entry that has gone is passed over.
     fn assign(&mut self, moves: &[Move]) -> Result<()>;
 
-    /// What has been counted since the last call.
-    fn read(&mut self) -> Result<Growth>;
+    /// What has been counted since the last reading, or nothing while the switch is out of reach.
+    ///
+    /// It is the last word on every counter that has no entry left, and on every entry that was reported as removed.
+    fn read(&mut self) -> Result<Option<Growth>>;
 
     /// Is notified when the table may have changed.
     fn on_change(&self) -> Arc<Notify>;
 
-    /// Whether no packet passes once the agent has gone.
-    fn stops_with_agent(&self) -> bool;
+    /// Adds the fields of the entries that the switch had when it was opened, to check queries against.
+    fn vocabulary(&self, vocabulary: &mut Vocabulary);
+
+    /// The names of the ports by number, if they have changed since the last call.
+    fn renamed_ports(&mut self) -> Option<BTreeMap<u32, String>> {
+        None
+    }
+
+    /// Whether no packet passes once the agent has gone. Such a switch keeps no marks.
+    fn stops_with_agent(&self) -> bool {
+        false
+    }
+
+    /// Just after a reading, notes what the switch's counts read and where each entry's growth goes.
+    fn write_marks(&self, _: &mut Marks) {}
+
+    /// Goes on from an earlier agent's marks, before any other call. Says whether they were this switch's.
+    ///
+    /// If so, the first reading has all growth since they were written, on the counters that the entries had then.
+    /// Otherwise what the switch has counted so far is only a starting point.
+    fn resume(&mut self, _: &Marks) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,4 +91,25 @@ pub(crate) struct Growth {
     pub(crate) lost: Vec<Loss>,
     /// The packets that matched no entry, if the switch can tell.
     pub(crate) unmatched: Option<Counts>,
+    /// Whether older marks would now mislead, because counts came, went, started afresh or were sent elsewhere.
+    pub(crate) outdates_marks: bool,
+}
+
+impl Growth {
+    /// Adds what an entry has counted by itself to its counters, or holds it apart if no plan places the entry.
+    pub(crate) fn credit(&mut self, entry: &Entry, counters: Option<&Counters>, counts: Counts) {
+        match counters {
+            _ if counts.is_zero() => {}
+            Some(counters) => self.counters.extend(counters.iter().map(|&counter| (counter, counts))),
+            None => self.held.push((entry.clone(), counts)),
+        }
+    }
+}
+
+/// What was taken out of a real switch.
+#[derive(Serialize)]
+pub(crate) struct Uninstalled {
+    pub(crate) counters: usize,
+    /// The entries that referred to them.
+    pub(crate) entries: usize,
 }

@@ -11,6 +11,7 @@ mod files;
 mod generate;
 mod lattice;
 mod open_vswitch;
+mod openflow;
 mod plan;
 mod run;
 mod support;

@@ -106,7 +106,7 @@ const CHOICES: &[&[&str]] = &[
 ];
 const PROTOCOL_FREE_ROWS: usize = 5;
 
-fn random_match(rng: &mut Rng, chance: f64) -> String {
+pub(crate) fn random_match(rng: &mut Rng, chance: f64) -> String {
     let protocol = CHOICES[rng.usize(PROTOCOL_FREE_ROWS..CHOICES.len())];
     let mut choices = vec![protocol[0]];
     let rest = CHOICES[..PROTOCOL_FREE_ROWS]

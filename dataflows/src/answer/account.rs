@@ -113,7 +113,7 @@ impl Account {
 
     /// Brings the ledger up to a reading, which is either the next one or a full one.
     fn enter(&mut self, reading: &Reading, catalog: &mut Catalog) -> Gains {
-        let is_same_run = self.ledger.incarnation == Some(reading.incarnation);
+        let is_same_run = self.ledger.origin == Some(reading.origin);
         let mut gains = Gains {
             settled: self.ledger.layout.version.filter(|_| is_same_run),
             counts: HashMap::default(),
@@ -143,11 +143,11 @@ impl Account {
                 gains.started = new.filter(|query| suspended.binary_search(query).is_err()).collect();
             }
             if !is_unbroken {
-                let missed_start = ledger.layout.slots.values().filter(|_| reading.sequence > 0);
+                let missed_start = ledger.layout.slots.values().filter(|_| !reading.is_first());
                 gains.gaps.extend(slots.values().chain(missed_start).map(|tenure| tenure.query));
             }
         }
-        ledger.incarnation = Some(reading.incarnation);
+        (ledger.incarnation, ledger.origin) = (Some(reading.incarnation), Some(reading.origin));
         ledger.readings = reading.sequence.saturating_add(1);
         ledger.events = reading.earlier_events.saturating_add(reading.events());
         ledger.has_stopped = reading.is_last;
@@ -175,10 +175,11 @@ impl Account {
         reading.snapshot.iter().for_each(|snapshot| ledger.layout.apply(snapshot));
         // A holding counter may have been closed and opened again unseen, so its growth cannot be known.
         ledger.held = reading.held.iter().map(|held| (held.entry.clone(), held.counts)).collect();
-        if !is_same_run {
-            ledger.counters.clear();
+        if ledger.incarnation != Some(reading.incarnation) {
+            // Two agents may have put the same packets on different counters, so this is only a starting point.
+            ledger.counters = reading.counters.iter().copied().collect();
         }
-        !is_same_run && reading.sequence == 0 && ledger.has_stopped
+        !is_same_run && reading.is_first() && ledger.has_stopped
     }
 
     /// Credits what entries counted or lost outside the plan, to the queries that they satisfy.
@@ -202,9 +203,16 @@ impl Account {
                 *gains.counts.entry(query).or_default() += growth;
             }
         }
+        let layout = &self.ledger.layout;
         for loss in &reading.lost {
             match loss {
                 Loss::Entry(entry) => gains.gaps.extend(queries_of(entry)),
+                Loss::Counter(counter) if let Some(signature) = layout.counters.get(counter) => {
+                    let tenures = signature.iter().filter_map(|slot| layout.slots.get(&slot));
+                    let queries: Vec<_> =
+                        tenures.filter(|tenure| gains.is_steady(tenure)).map(|tenure| tenure.query).collect();
+                    gains.gaps.extend(queries);
+                }
                 _ => gains.gaps.extend(steady.values()),
             }
         }
@@ -233,12 +241,11 @@ fn fold(ledger: &mut Ledger, counters: impl Iterator<Item = (CounterId, Counts)>
     let mut by_slot = Vec::new();
     for (counter, counts) in counters {
         let Some(signature) = layout.counters.get(&counter) else { continue };
-        let last = ledger.counters.entry(counter).or_default();
-        let growth = counts.since(*last);
+        // A count is lower than before only when an entry went while no agent was there, which is flagged.
+        let growth = counts.since(ledger.counters.insert(counter, counts).unwrap_or_default());
         if growth.is_zero() {
             continue;
         }
-        *last += growth;
         by_slot.resize(layout.slots.last_key_value().map_or(0, |last| last.0 + 1), Counts::ZERO);
         signature.iter().for_each(|slot| {
             if let Some(sum) = by_slot.get_mut(slot) {

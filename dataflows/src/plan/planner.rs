@@ -85,7 +85,7 @@ impl Planner {
         let mut draft = Draft { is_whole: self.published.is_none() || old_profile.is_some(), ..Draft::default() };
         draft.layout.version = self.next_version;
 
-        let is_relabelled = old_profile.as_ref().is_some_and(|old| old.labels != self.profile.labels);
+        let is_relabelled = old_profile.as_ref().is_some_and(|old| !old.judges_like(&self.profile));
         let has_new_queries = self.generation.replace(catalog.generation()) != Some(catalog.generation());
         if has_new_queries || is_relabelled {
             self.straddling.follow(&switch, catalog, is_relabelled, outputs);

@@ -167,13 +167,19 @@ impl Spelling {
             (_, Value::Range { .. }) if !is_ordered => return Err(self.takes_no_range()),
             (Some(field), value) => give(field, value),
             (None, Value::Bits { value, mask }) => {
-                for &(field, shift) in &self.slices {
-                    give(field, Value::masked(value >> shift, mask >> shift & ones(field.bits())));
-                }
+                self.share_out(value, mask).for_each(|(field, value)| give(field, value))
             }
             (None, _) => return Err(self.takes_no_range()),
         }
         Ok(self.implies.filter(|implied| text != "*" || implied.0 != Field::VLAN_PRESENT))
+    }
+
+    /// Each field's share of a number under a mask.
+    pub(crate) fn share_out(&self, value: u128, mask: u128) -> impl Iterator<Item = (Field, Value<'static>)> {
+        let share = move |&(field, shift): &(Field, u32)| {
+            (field, Value::masked(value >> shift, mask >> shift & ones(field.bits())))
+        };
+        self.slices.iter().map(share)
     }
 
     fn takes_no_range(&self) -> ParseError {

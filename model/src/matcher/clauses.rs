@@ -47,7 +47,10 @@ impl Clauses {
                 Subject::Field(field) => {
                     while terms.next_if(|term| term.field() < field).is_some() {}
                     match terms.next_if(|term| term.field() == field) {
-                        Some(term) => Some(index.select_cached(term.bytes(), || term.unpack().value)),
+                        Some(term) => Some(match index.subject.value_name(switch, entry) {
+                            Some(name) => index.select_named(term, name),
+                            None => index.select_cached(term.bytes(), || term.unpack().value),
+                        }),
                         None => field.default_value().map(|value| index.select_cached(&[], || value)),
                     }
                 }

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::CACHE_CAPACITY;
 use crate::bitset::Bitset;
+use crate::entry::Packed;
 use crate::field::{Value, Verdict};
 use crate::query::atom::{Atom, Subject, Test};
 
@@ -71,10 +72,16 @@ impl SubjectIndex {
     /// Looks up a value, of which `key` is a unique encoding.
     #[inline]
     pub(super) fn select_cached<'a>(&mut self, key: &[u8], value: impl FnOnce() -> Value<'a>) -> Selection {
-        self.cache.get(key).copied().unwrap_or_else(|| self.select(key, &value()))
+        self.cache.get(key).copied().unwrap_or_else(|| self.select(key, &value(), None))
     }
 
-    fn select(&mut self, key: &[u8], value: &Value<'_>) -> Selection {
+    /// Looks up a value that also has a name. Switches differ in their names, so the name is part of the key.
+    pub(super) fn select_named(&mut self, term: Packed<'_>, name: &str) -> Selection {
+        let key = [term.bytes(), name.as_bytes()].concat();
+        self.cache.get(&key[..]).copied().unwrap_or_else(|| self.select(&key, &term.unpack().value, Some(name)))
+    }
+
+    fn select(&mut self, key: &[u8], value: &Value<'_>, name: Option<&str>) -> Selection {
         let (mut satisfied, mut straddled) = (Vec::new(), Vec::new());
         let mut note = |verdict, clauses: &[usize]| match verdict {
             Verdict::Inside => satisfied.extend_from_slice(clauses),
@@ -95,7 +102,10 @@ impl SubjectIndex {
             }
         }
         for (tests, clauses) in &self.by_tests {
-            note(tests.iter().map(|test| test.verdict(&self.subject, value)).min().unwrap_or(Verdict::Inside), clauses);
+            note(
+                tests.iter().map(|test| test.verdict(&self.subject, value, name)).min().unwrap_or(Verdict::Inside),
+                clauses,
+            );
         }
 
         if self.selected.len() >= CACHE_CAPACITY {

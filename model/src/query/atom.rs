@@ -41,7 +41,7 @@ pub(crate) enum Test {
 impl Atom {
     pub(crate) fn verdict(&self, switch: &Profile, entry: &Entry) -> Verdict {
         match self.subject.value(switch, entry) {
-            Some(value) => self.test.verdict(&self.subject, &value),
+            Some(value) => self.test.verdict(&self.subject, &value, self.subject.value_name(switch, entry)),
             None => self.subject.verdict_without_value(entry.layers()),
         }
     }
@@ -86,6 +86,12 @@ impl Subject {
         }
     }
 
+    /// The name by which the switch also knows the entry's value.
+    #[inline]
+    pub(crate) fn value_name<'a>(&self, switch: &'a Profile, entry: &Entry) -> Option<&'a str> {
+        matches!(self, Self::Field(Field::IN_PORT)).then(|| switch.in_port_name(entry))?
+    }
+
     /// An entry that leaves a field open takes packets with any value in it, if its protocols have the field at all.
     #[inline]
     pub(crate) fn verdict_without_value(&self, layers: Layers) -> Verdict {
@@ -116,8 +122,10 @@ impl Subject {
 }
 
 impl Test {
-    pub(crate) fn verdict(&self, subject: &Subject, value: &Value<'_>) -> Verdict {
+    pub(crate) fn verdict(&self, subject: &Subject, value: &Value<'_>, name: Option<&str>) -> Verdict {
         match (self, value) {
+            (Self::Within(Value::Text(wanted)), _) if name.is_some() => Verdict::of(name == Some(wanted), false),
+            (Self::Matches(pattern), _) if name.is_some_and(|name| pattern.is_match(name)) => Verdict::Inside,
             (Self::Within(wanted), _) => value.against(wanted, subject.bits()),
             (Self::Matches(pattern), Value::Text(text)) => Verdict::of(pattern.is_match(text), false),
             (Self::Matches(pattern), _) => {

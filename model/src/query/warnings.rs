@@ -93,5 +93,5 @@ impl Query {
 
 fn exclude_each_other(a: &Atom, b: &Atom) -> bool {
     let (Test::Within(value), Test::Within(_)) = (&a.test, &b.test) else { return false };
-    a.subject == b.subject && b.test.verdict(&b.subject, value) == Verdict::Outside
+    a.subject == b.subject && b.test.verdict(&b.subject, value, None) == Verdict::Outside
 }

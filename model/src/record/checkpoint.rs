@@ -48,9 +48,11 @@ pub struct Ledger {
     pub switch: SwitchName,
     /// The run of the agent whose readings it follows.
     pub incarnation: Option<Incarnation>,
-    /// The number of that run's readings that it covers.
+    /// The run at whose start the counts were zero.
+    pub origin: Option<Incarnation>,
+    /// The number of the followed run's readings that it covers.
     pub readings: u64,
-    /// The number of events in those readings.
+    /// The number of events in all readings since the origin.
     pub events: u64,
     /// Whether the last of them said that the switch stops.
     pub has_stopped: bool,
@@ -70,6 +72,7 @@ impl Ledger {
         Self {
             switch,
             incarnation: None,
+            origin: None,
             readings: 0,
             events: 0,
             has_stopped: false,

@@ -1,6 +1,7 @@
 //! The records on the topics.
 
 mod checkpoint;
+mod handover;
 mod json;
 mod plan;
 mod query;
@@ -8,6 +9,7 @@ mod reading;
 mod wire;
 
 pub use self::checkpoint::{Ledger, Offsets, Progress, Roster, Share, Total, Totals};
+pub use self::handover::{Handover, Marks};
 pub use self::json::{Answer, Reject, decode_flow, decode_query, encode_flow, encode_query};
 pub use self::plan::{CounterId, Counters, Layout, LayoutChange, Plan, PlanChange, PlanVersion, Tenure};
 pub use self::query::{LiveQuery, QueryId, QuerySpec};

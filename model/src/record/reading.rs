@@ -13,7 +13,7 @@ use crate::names::SwitchName;
 use crate::profile::Profile;
 
 serial! {
-    /// Tells the runs of one switch's agent apart. A later run has a larger one, and its counts start from zero.
+    /// Tells the runs of one switch's agent apart. A later run has a larger one.
     Incarnation
 }
 
@@ -45,9 +45,11 @@ pub struct Reading {
     pub switch: SwitchName,
     /// The run of the agent.
     pub incarnation: Incarnation,
+    /// The run at whose start the counts were zero: this one, unless it took over from another.
+    pub origin: Incarnation,
     /// The number of readings before this one in the run.
     pub sequence: u64,
-    /// The sum of [`Reading::events`] over those readings. It shows whether one that was lost mattered.
+    /// The sum of [`Reading::events`] over all readings since the origin. It shows whether one that was lost mattered.
     pub earlier_events: u64,
     /// When it was taken, by the agent's clock.
     pub taken: Moment,
@@ -75,6 +77,7 @@ impl Reading {
         Self {
             switch,
             incarnation,
+            origin: incarnation,
             sequence,
             earlier_events: 0,
             taken,
@@ -87,6 +90,11 @@ impl Reading {
             unmatched: None,
             is_last: false,
         }
+    }
+
+    /// Whether no reading has come before this one since its origin.
+    pub fn is_first(&self) -> bool {
+        self.sequence == 0 && self.origin == self.incarnation
     }
 
     /// The number of things in this reading that no later one will say again.
@@ -122,4 +130,6 @@ pub enum Loss {
     Everything,
     /// On this entry.
     Entry(Entry),
+    /// On one of this counter's entries.
+    Counter(CounterId),
 }

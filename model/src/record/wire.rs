@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Ledger, PlanChange, Progress, Reading, Registration, Roster, Totals};
+use super::{Handover, Ledger, PlanChange, Progress, Reading, Registration, Roster, Totals};
 use crate::limits;
 
 /// The version of the format that this release writes.
@@ -87,6 +87,7 @@ message!(PlanChange, b'P', "plan", |change: &Self| change.layout.is_within_limit
 message!(Reading, b'R', "reading", |reading: &Self| {
     reading.changes.iter().map(|change| &**change).chain(&reading.snapshot).all(|change| change.is_within_limits())
 });
+message!(Handover, b'H', "handover", |handover: &Self| handover.reading.is_within_limits());
 message!(Roster, b'Q', "roster of queries", |roster: &Self| roster.queries.len() <= limits::QUERIES);
 message!(Progress, b'O', "record of progress");
 message!(Ledger, b'L', "ledger", |ledger: &Self| ledger.layout.slots.keys().all(|&slot| slot < limits::QUERIES));

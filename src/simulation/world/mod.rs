@@ -268,6 +268,7 @@ impl World {
         let node = &mut self.nodes[switch];
         for message in drive(&mut node.agent, &mut node.switch, event, self.now).unwrap() {
             match message {
+                Outgoing::Registration(_) | Outgoing::Handover(_) => unreachable!(),
                 Outgoing::Table(change) => node.table_changes.push_back(change),
                 Outgoing::Reading(reading) => {
                     // A query is live on a switch from the reading in which the switch first names it.

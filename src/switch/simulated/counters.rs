@@ -98,6 +98,11 @@ impl CounterMemory {
         growth
     }
 
+    #[cfg(test)]
+    pub(super) fn in_use(&self) -> usize {
+        self.registers.len() - self.free.len()
+    }
+
     fn hold(&mut self, entry: EntryId) {
         let owner = self.references.get(&entry).map(|reference| Owner::Holding(reference.entry.clone()));
         let register = owner.and_then(|owner| self.allocate(owner));

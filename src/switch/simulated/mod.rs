@@ -8,7 +8,7 @@ mod player;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
-use flowme_model::{Counts, Entry, EntryId, Field, Row};
+use flowme_model::{Counts, Entry, EntryId, Field, Row, Vocabulary};
 use foldhash::HashMap;
 use tokio::sync::Notify;
 
@@ -99,6 +99,11 @@ impl SimulatedSwitch {
         self.state().traffic
     }
 
+    #[cfg(test)]
+    pub(crate) fn counters_in_use(&self) -> usize {
+        self.state().counters.in_use()
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -114,14 +119,18 @@ impl Switch for SimulatedSwitch {
         Ok(())
     }
 
-    fn read(&mut self) -> Result<Growth> {
+    fn read(&mut self) -> Result<Option<Growth>> {
         let state = &mut *self.state();
         let before = std::mem::replace(&mut state.unmatched_when_read, state.traffic.unmatched);
-        Ok(Growth { unmatched: Some(state.traffic.unmatched.since(before)), ..state.counters.read() })
+        Ok(Some(Growth { unmatched: Some(state.traffic.unmatched.since(before)), ..state.counters.read() }))
     }
 
     fn on_change(&self) -> Arc<Notify> {
         Arc::clone(&self.changed)
+    }
+
+    fn vocabulary(&self, vocabulary: &mut Vocabulary) {
+        self.state().by_identity.values().for_each(|entry| vocabulary.add_entry(entry));
     }
 
     fn stops_with_agent(&self) -> bool {

@@ -36,7 +36,7 @@ impl Broker {
         for topic in ["queries", "switches", "checkpoints", "answers", "answers.billing", "rejects"] {
             mock.create_topic(&format!("flowme.{topic}"), 1, 1).unwrap();
         }
-        for topic in ["flows", "assignments", "readings", "concepts"] {
+        for topic in ["flows", "assignments", "readings", "handovers", "concepts"] {
             mock.create_topic(&format!("flowme.{topic}"), 3, 1).unwrap();
         }
         Self { address: mock.bootstrap_servers(), prefix: "flowme".to_owned(), mock: Some(mock) }

@@ -1,6 +1,8 @@
 pub(crate) mod kafka;
 pub(crate) mod ovs;
 pub(crate) mod process;
+#[allow(dead_code)]
+pub(crate) mod tap;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -130,4 +132,10 @@ pub(crate) fn frames(path: &str) -> Vec<Vec<u8>> {
 /// The packets and bytes of some frames.
 pub(crate) fn counts<'a>(frames: impl IntoIterator<Item = &'a Vec<u8>>) -> (u64, u64) {
     frames.into_iter().fold((0, 0), |(packets, bytes), frame| (packets + 1, bytes + frame.len() as u64))
+}
+
+/// A port on loopback that nothing listens on. It lies below those that the kernel hands out, so none takes it.
+pub(crate) fn free_port() -> u16 {
+    let ports = std::iter::repeat_with(|| fastrand::u16(10_000..29_000));
+    ports.into_iter().find(|&port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }

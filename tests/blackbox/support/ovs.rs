@@ -1,26 +1,29 @@
 //! A private Open vSwitch on its dummy datapath, with a bridge `br0` whose ports are `p1` to `p3`.
+//!
+//! The conformance suite and the benchmarks use this file too, so it stands alone.
 
-use std::process::{Command, Stdio};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
 
-use super::process::eventually;
-use super::{Finish, Scratch};
+use tempfile::TempDir;
 
 /// A dummy port queues at most a hundred packets.
 const BURST: usize = 50;
 
 pub(crate) struct OpenVswitch {
-    daemons: Vec<std::process::Child>,
-    dir: Scratch,
+    daemons: Vec<Child>,
+    dir: TempDir,
 }
 
 impl OpenVswitch {
     pub(crate) fn start() -> Self {
-        let mut ovs = Self { daemons: Vec::new(), dir: Scratch::new() };
-        let (database, socket) = (ovs.dir.path("conf.db"), ovs.dir.path("db.sock"));
-        ovs.command("ovsdb-tool", &["create", &database]).succeed();
+        let mut ovs = Self { daemons: Vec::new(), dir: TempDir::new().unwrap() };
+        let (database, socket) = (ovs.path("conf.db"), ovs.path("db.sock"));
+        ovs.run("ovsdb-tool", &["create", &database]);
         ovs.launch("ovsdb-server", &[&database, &format!("--remote=punix:{socket}")]);
-        eventually(|| (ovs.command("ovs-vsctl", &["--no-wait", "init"]).finish().status == Some(0)).then_some(()));
-        ovs.launch("ovs-vswitchd", &["--enable-dummy=override", "--disable-system", "--disable-system-route"]);
+        wait_until(|| ovs.succeeds("ovs-vsctl", &["--no-wait", "init"]));
+        ovs.launch_switch();
         ovs.vsctl("add-br br0 -- set bridge br0 datapath_type=dummy fail_mode=secure");
         for port in 1..=3 {
             ovs.vsctl(&format!("add-port br0 p{port} -- set interface p{port} type=dummy ofport_request={port}"));
@@ -28,11 +31,41 @@ impl OpenVswitch {
         ovs
     }
 
+    /// Kills the switch, and starts it again with an empty table.
+    pub(crate) fn restart(&mut self) {
+        end(&mut self.daemons.pop().unwrap());
+        self.launch_switch();
+        wait_until(|| self.succeeds("ovs-ofctl", &["dump-ports", "br0", "3"]));
+    }
+
+    pub(crate) fn path(&self, name: &str) -> String {
+        self.dir.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    pub(crate) fn run_directory(&self) -> PathBuf {
+        self.dir.path().to_owned()
+    }
+
     fn command(&self, program: &str, args: &[&str]) -> Command {
         let mut command = Command::new(program);
-        command.args(args).env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
-        command.envs(["OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"].map(|name| (name, self.dir.path(""))));
+        command.args(args).env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap())).stdin(Stdio::null());
+        command.envs(["OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"].map(|name| (name, self.dir.path())));
         command
+    }
+
+    fn succeeds(&self, program: &str, args: &[&str]) -> bool {
+        self.command(program, args).output().unwrap().status.success()
+    }
+
+    #[track_caller]
+    fn run(&self, program: &str, args: &[&str]) -> String {
+        let output = self.command(program, args).output().unwrap();
+        assert!(output.status.success(), "{program} {args:?}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    fn launch_switch(&mut self) {
+        self.launch("ovs-vswitchd", &["--enable-dummy=override", "--disable-system", "--disable-system-route"]);
     }
 
     fn launch(&mut self, daemon: &str, args: &[&str]) {
@@ -41,31 +74,75 @@ impl OpenVswitch {
         self.daemons.push(command.spawn().unwrap());
     }
 
-    pub(crate) fn vsctl(&self, args: &str) {
-        self.command("ovs-vsctl", &["--timeout=60"]).args(args.split(' ')).succeed();
+    #[track_caller]
+    pub(crate) fn vsctl(&self, args: &str) -> String {
+        self.run("ovs-vsctl", &Vec::from_iter(["--timeout=60"].into_iter().chain(args.split(' '))))
     }
 
     #[track_caller]
     pub(crate) fn ofctl(&self, args: &[&str]) -> String {
-        self.command("ovs-ofctl", args).succeed().stdout
+        self.run("ovs-ofctl", args)
+    }
+
+    /// Runs an `ovs-ofctl` command on the bridge in OpenFlow 1.3, which keeps the counts of an entry added again.
+    #[track_caller]
+    pub(crate) fn control(&self, command: &str, argument: &str) -> String {
+        let args = ["-O", "OpenFlow13", command, "br0", argument];
+        self.ofctl(&args[..if argument.is_empty() { 4 } else { 5 }])
+    }
+
+    /// Adds entries, one a line.
+    pub(crate) fn load(&self, entries: &str) {
+        std::fs::write(self.path("load"), entries).unwrap();
+        self.ofctl(&["add-flows", "br0", &self.path("load")]);
+    }
+
+    /// The entries without their counts, in order.
+    pub(crate) fn table(&self) -> Vec<String> {
+        let dump = self.ofctl(&["-O", "OpenFlow13", "--no-stats", "--no-names", "dump-flows", "br0"]);
+        let mut lines: Vec<String> = dump.lines().map(|line| line.trim().to_owned()).collect();
+        lines.sort();
+        lines
+    }
+
+    pub(crate) fn groups(&self) -> Vec<u64> {
+        self.control("dump-groups", "")
+            .lines()
+            .skip(1)
+            .map(|line| number_after(line, "group_id="))
+            .filter(|&id| id > 0)
+            .collect()
     }
 
     /// Sends frames in at port 1, and waits until the entries have counted them.
     pub(crate) fn receive(&self, frames: &[Vec<u8>]) {
+        self.send(frames);
+        self.settle();
+    }
+
+    /// Sends frames in at port 1. The entries' counts lag behind.
+    pub(crate) fn send(&self, frames: &[Vec<u8>]) {
         for burst in frames.chunks(BURST) {
-            let hex = burst.iter().map(|frame| frame.iter().map(|byte| format!("{byte:02x}")).collect::<String>());
+            let hex: Vec<String> =
+                burst.iter().map(|frame| frame.iter().map(|byte| format!("{byte:02x}")).collect()).collect();
             let received = self.received();
-            self.command("ovs-appctl", &["netdev-dummy/receive", "p1"]).args(hex).succeed();
-            eventually(|| (self.received() == received + burst.len() as u64).then_some(()));
+            self.run(
+                "ovs-appctl",
+                &Vec::from_iter(["netdev-dummy/receive", "p1"].into_iter().chain(hex.iter().map(String::as_str))),
+            );
+            wait_until(|| self.received() == received + burst.len() as u64);
         }
+    }
+
+    pub(crate) fn settle(&self) {
         // The first wait may only see the end of a round that began before the last packet.
         for _ in 0..2 {
-            self.command("ovs-appctl", &["revalidator/wait"]).succeed();
+            self.run("ovs-appctl", &["revalidator/wait"]);
         }
     }
 
     fn received(&self) -> u64 {
-        number_after(&self.ofctl(&["dump-ports", "br0", "1"]), "rx pkts=")
+        number_after(&self.control("dump-ports", "1"), "rx pkts=")
     }
 
     /// The packets and bytes of the entries that a plain query selects.
@@ -77,11 +154,31 @@ impl OpenVswitch {
 
 impl Drop for OpenVswitch {
     fn drop(&mut self) {
-        for daemon in &mut self.daemons {
-            let _ = daemon.kill();
-            let _ = daemon.wait();
-        }
+        self.daemons.iter_mut().for_each(end);
     }
+}
+
+fn end(daemon: &mut Child) {
+    let _ = daemon.kill();
+    let _ = daemon.wait();
+}
+
+#[track_caller]
+fn wait_until(is_so: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(90);
+    while !is_so() {
+        assert!(Instant::now() < deadline, "it never happened");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// So many frames of 100 bytes, to a UDP port.
+pub(crate) fn datagrams(port: u16, count: usize) -> Vec<Vec<u8>> {
+    let headers =
+        etherparse::PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([10, 0, 0, 1], [10, 0, 0, 2], 64).udp(9, port);
+    let mut frame = Vec::new();
+    headers.write(&mut frame, &[0; 58]).unwrap();
+    vec![frame; count]
 }
 
 pub(crate) fn number_after(text: &str, label: &str) -> u64 {

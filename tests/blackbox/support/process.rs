@@ -70,10 +70,19 @@ impl Process {
         lines.find(|line| line.contains(wanted)).unwrap_or_else(|| panic!("{wanted:?} was never logged"))
     }
 
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     /// Sends a signal, and returns the exit status.
     #[track_caller]
     pub(crate) fn end_with(&mut self, signal: Signal) -> Option<i32> {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.signal(signal);
+        self.await_exit()
+    }
+
+    #[track_caller]
+    pub(crate) fn await_exit(&mut self) -> Option<i32> {
         eventually(|| self.child.try_wait().unwrap()).code()
     }
 }

@@ -7,34 +7,34 @@
 use flowme_model::record::Message;
 use foldhash::HashMap;
 
-use crate::bus::{Record, Topic};
+use super::{Record, Topic};
 
 const SIDES: [char; 2] = ['a', 'b'];
 
-pub(super) struct Journal {
+pub(crate) struct Journal {
     topic: Topic,
     /// For each stream, the side of its last snapshot and the number of changes since.
     positions: HashMap<String, (usize, u64)>,
 }
 
 impl Journal {
-    pub(super) fn new(topic: Topic) -> Self {
+    pub(crate) fn new(topic: Topic) -> Self {
         Self { topic, positions: HashMap::default() }
     }
 
     /// The stream that a key belongs to.
-    pub(super) fn stream_of(key: &[u8]) -> Option<&str> {
+    pub(crate) fn stream_of(key: &[u8]) -> Option<&str> {
         Some(str::from_utf8(key).ok()?.rsplit_once('/')?.0)
     }
 
     /// Takes note that the record with this key completed a snapshot, which the next one must not overwrite.
-    pub(super) fn found_snapshot(&mut self, key: &[u8]) {
+    pub(crate) fn found_snapshot(&mut self, key: &[u8]) {
         if let Some((stream, place)) = str::from_utf8(key).ok().and_then(|key| key.rsplit_once('/')) {
             self.positions.insert(stream.to_owned(), (usize::from(place.starts_with(SIDES[1])), 0));
         }
     }
 
-    pub(super) fn append(&mut self, stream: &str, message: &impl Message, is_snapshot: bool) -> Vec<Record> {
+    pub(crate) fn append(&mut self, stream: &str, message: &impl Message, is_snapshot: bool) -> Vec<Record> {
         let position = self.positions.entry(stream.to_owned()).or_insert((1, 0));
         *position = if is_snapshot { (1 - position.0, 0) } else { (position.0, position.1 + 1) };
         let (side, index) = (SIDES[position.0], position.1);

@@ -1,0 +1,82 @@
+//! What an agent leaves for its successor, so that a switch that outlives it is counted without a break.
+
+use std::collections::BTreeMap;
+
+use bincode::Options;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::reading::Reading;
+
+type Bytes = SmallVec<[u8; 32]>;
+
+/// An agent's memory: what each of a switch's counts last read, and where that went.
+///
+/// Its sections belong to the parts of an agent, and each part chooses the types of its keys and values.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Marks(BTreeMap<(u8, Bytes), Bytes>);
+
+impl Marks {
+    /// Sets a key of a section.
+    pub fn insert(&mut self, section: u8, key: &impl Serialize, value: &impl Serialize) {
+        self.0.insert((section, encode(key)), encode(value));
+    }
+
+    /// A section's keys and values, unless they are of other types.
+    pub fn section<K: DeserializeOwned, V: DeserializeOwned>(&self, section: u8) -> Option<Vec<(K, V)>> {
+        let marks = self.0.range((section, Bytes::new())..).take_while(|((found, _), _)| *found == section);
+        marks.map(|((_, key), value)| Some((decode(key)?, decode(value)?))).collect()
+    }
+
+    /// Takes in the changes of a handover.
+    pub fn apply(&mut self, handover: &Handover) {
+        if handover.base.is_none() {
+            self.0.clear();
+        }
+        for (key, value) in &handover.changes {
+            match value {
+                Some(value) => self.0.insert(key.clone(), value.clone()),
+                None => self.0.remove(key),
+            };
+        }
+    }
+}
+
+fn encode(value: &impl Serialize) -> Bytes {
+    bincode::options().serialize(value).expect("marks hold nothing that bincode cannot write").into()
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    bincode::options().with_limit(bytes.len() as u64).deserialize(bytes).ok()
+}
+
+/// The [`Marks`] as of one reading: a message of the handovers topic. It is stored before that reading is published.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Handover {
+    /// The reading. A successor publishes it again, in case it never went out.
+    pub reading: Reading,
+    /// The sequence number of the reading whose marks this one changes. A *snapshot* has none.
+    pub base: Option<u64>,
+    changes: Vec<((u8, Bytes), Option<Bytes>)>,
+}
+
+impl Handover {
+    /// The step to `marks` from those of an earlier reading of the same run, or from nothing.
+    pub fn new(reading: Reading, marks: &Marks, earlier: Option<(u64, &Marks)>) -> Self {
+        let nothing = Marks::default();
+        let old = earlier.map_or(&nothing, |earlier| earlier.1);
+        let set = marks.0.iter().filter(|(key, value)| old.0.get(key) != Some(value));
+        let gone = old.0.keys().filter(|key| !marks.0.contains_key(key)).map(|key| (key.clone(), None));
+        let changes = set.map(|(key, value)| (key.clone(), Some(value.clone()))).chain(gone).collect();
+        Self { reading, base: earlier.map(|earlier| earlier.0), changes }
+    }
+
+    /// Whether this is the next step after the handover of `last`.
+    pub fn follows(&self, last: Option<&Reading>) -> bool {
+        let ours = (self.reading.incarnation, self.reading.sequence);
+        let last = last.map(|last| (last.incarnation, last.sequence));
+        self.base.map_or(last < Some(ours), |base| last == Some((ours.0, base)))
+    }
+}

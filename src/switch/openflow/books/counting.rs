@@ -1,0 +1,237 @@
+//! Turns what a switch reports of its counts into growth.
+
+use std::collections::hash_map;
+use std::time::Duration;
+
+use flowme_model::record::Loss;
+use flowme_model::{Counts, Moment};
+use foldhash::{HashMap, HashSet};
+
+use super::flow::{Course, Tally};
+use super::{Books, Flow, GROUPS, Timing, for_pools};
+use crate::switch::Growth;
+use crate::switch::openflow::wire::{FlowStats, GroupStats, Key};
+
+/// How long a flow-removed message can be on its way.
+const LONGEST_DELAY: Duration = Duration::from_secs(60);
+
+/// One reading of some entries, between two of the groups.
+pub(crate) struct Round {
+    pub(crate) entries: HashSet<Key>,
+    /// Those of them that [`Books::rearrange`] deals with afterwards.
+    pub(super) touched: Vec<Key>,
+}
+
+impl Books {
+    /// Chooses the entries to read: those that need attention, and with `counts` all that count by themselves.
+    pub(crate) fn start_round(&mut self, counts: bool, now: Moment) -> Round {
+        self.round += 1;
+        let touched: Vec<Key> = self.touched.iter().copied().collect();
+        for flow in touched.iter().filter_map(|key| self.flows.get(key)) {
+            for_pools(&mut self.pools, flow, |pool| pool.disturb(now));
+        }
+        let mut entries: HashSet<Key> = touched.iter().copied().collect();
+        entries.extend(self.pools.values().filter(|pool| !pool.is_steady).flat_map(|pool| &pool.members));
+        if counts {
+            let alone = self.flows.iter().filter(|(_, flow)| flow.is_wanted() && !flow.tally.is_pooled);
+            entries.extend(alone.map(|(key, _)| key));
+        }
+        Round { entries, touched }
+    }
+
+    /// Whether every entry of a round that is still there has been read.
+    pub(crate) fn has_read(&self, round: &Round) -> bool {
+        round.entries.iter().all(|key| self.flows.get(key).is_none_or(|flow| flow.round == self.round))
+    }
+
+    /// Takes the age of the switch. If it has restarted, every count has started from zero.
+    pub(crate) fn read_uptime(&mut self, uptime: Duration, timing: Timing) {
+        let asked = self.inherited.unwrap_or(timing.asked);
+        if self.booted.is_some_and(|booted| Timing { asked, ..timing }.is_reborn(booted, uptime)) {
+            self.growth.lost.push(Loss::Everything);
+            self.pools.values_mut().for_each(|pool| pool.distrust_group(timing.answered));
+            for flow in self.flows.values_mut() {
+                flow.tally = Tally { seen: Counts::ZERO, born: timing.answered, ..flow.tally.clone() };
+            }
+        }
+        self.booted = Some(timing.answered - uptime);
+    }
+
+    /// Takes one reply. A *dump* lists the whole table.
+    pub(crate) fn read_flows(&mut self, reply: Vec<FlowStats>, is_dump: bool, timing: Timing) {
+        let mut listed: HashMap<Key, (FlowStats, bool)> = HashMap::default();
+        listed.reserve(reply.len());
+        for stats in reply {
+            match listed.entry(stats.rule.key()) {
+                hash_map::Entry::Vacant(place) => drop(place.insert((stats, false))),
+                hash_map::Entry::Occupied(twin) => {
+                    let (twin, has_twins) = twin.into_mut();
+                    (twin.counts, *has_twins) = (twin.counts.zip(stats.counts).map(|(a, b)| a + b), true);
+                }
+            }
+        }
+        if is_dump {
+            let gone: Vec<Key> = self.flows.keys().copied().filter(|key| !listed.contains_key(key)).collect();
+            gone.into_iter().for_each(|key| self.remove(key, timing.answered));
+        }
+        for (key, (stats, has_twins)) in listed {
+            if !self.flows.contains_key(&key) {
+                self.discover(key, &stats, timing);
+            }
+            self.read_flow(key, &stats, has_twins, timing);
+        }
+        if is_dump {
+            (self.dumped, self.inherited, self.needs_dump) = (Some(timing.asked), None, false);
+        }
+    }
+
+    /// Enters an entry that the monitor has not told of.
+    fn discover(&mut self, key: Key, stats: &FlowStats, timing: Timing) {
+        self.insert(key, &stats.rule, timing.answered - stats.age);
+        let is_new = self.dumped.is_some_and(|dumped| is_born_after(dumped, timing.answered - stats.age));
+        if let Some(flow) = self.flows.get_mut(&key).filter(|_| !is_new) {
+            flow.tally.seen = stats.counts.unwrap_or_default();
+            self.growth.lost.extend(self.dumped.map(|_| Loss::Entry(flow.entry.clone())));
+        }
+    }
+
+    fn read_flow(&mut self, key: Key, stats: &FlowStats, has_twins: bool, timing: Timing) {
+        let now = timing.answered;
+        if self.flows.get(&key).is_some_and(|flow| !flow.rule.is_current(&stats.rule)) {
+            self.update(key, &stats.rule, now);
+        }
+        let Some(flow) = self.flows.get_mut(&key) else { return };
+        if has_twins != flow.has_twins {
+            self.touched.insert(key);
+        }
+        flow.has_twins |= has_twins;
+        let (growth, course) = flow.read(stats, timing, self.inherited);
+        (flow.round, flow.is_watched, flow.has_twins) = (self.round, self.is_watching, has_twins);
+        if course != Course::Unbroken {
+            self.growth.outdates_marks = true;
+            for_pools(&mut self.pools, flow, |pool| pool.miss_in_entries(now));
+            if !flow.tally.is_pooled && flow.is_wanted() {
+                self.growth.lost.push(Loss::Entry(flow.entry.clone()));
+            }
+        }
+        // Its groups have all that it counted before it was overwritten, and it has all the rest.
+        if course == (Course::Zeroed { is_reborn: true }) && flow.rule.instructions.groups(&GROUPS).is_empty() {
+            for_pools(&mut self.pools, flow, |pool| _ = pool.members.remove(&key));
+            flow.tally.is_pooled = false;
+        }
+        if flow.tally.is_pooled {
+            for_pools(&mut self.pools, flow, |pool| pool.count_entry(growth));
+            self.note_straying(key, now);
+        } else {
+            self.growth.credit(&flow.entry, flow.tally.counters.as_ref(), growth);
+        }
+    }
+
+    /// Takes a flow-removed message.
+    pub(crate) fn read_last_counts(&mut self, stats: &FlowStats, now: Moment) {
+        let (key, born) = (stats.rule.key(), now - stats.age);
+        // Without a monitor, this is the first that is heard of it. It may also be about an earlier entry.
+        let is_present = |flow: &Flow| !flow.has_twins && is_born_after(flow.tally.born, born);
+        if !self.departing.contains_key(&key) && self.flows.get(&key).is_some_and(is_present) {
+            self.flows.entry(key).and_modify(|flow| flow.flags = None);
+            self.remove(key, now);
+        }
+        if let hash_map::Entry::Occupied(mut waiting) = self.departing.entry(key) {
+            let first = waiting.get_mut().pop_front();
+            if waiting.get().is_empty() {
+                waiting.remove();
+            }
+            first.into_iter().for_each(|(flow, _)| self.bid_farewell(flow, stats.counts, now));
+        } else if self.given_up.remove(&key).is_none()
+            && !self.flows.contains_key(&key)
+            && self.dumped.is_some_and(|dumped| dumped < born)
+            && let Some((entry, counts)) = stats.rule.entry().ok().zip(stats.counts)
+        {
+            // It came and went between two dumps.
+            self.growth.credit(&entry, None, counts);
+        }
+    }
+
+    /// The moment until which some entry's last counts are waited for, among those whose wait ends by `horizon`.
+    pub(crate) fn awaited_until(&self, horizon: Moment) -> Option<Moment> {
+        self.departing.values().flatten().map(|departing| departing.1).filter(|&until| until <= horizon).max()
+    }
+
+    /// Stops waiting for the last counts that are overdue.
+    pub(crate) fn give_up(&mut self, now: Moment) {
+        self.given_up.retain(|_, when| now.since(*when) < LONGEST_DELAY);
+        for (key, waiting) in std::mem::take(&mut self.departing) {
+            for (flow, until) in waiting {
+                if until <= now {
+                    self.given_up.insert(key, now);
+                    self.bid_farewell(flow, None, now);
+                } else {
+                    self.departing.entry(key).or_default().push_back((flow, until));
+                }
+            }
+        }
+    }
+
+    /// Closes the books on an entry that has gone.
+    pub(super) fn bid_farewell(&mut self, flow: Flow, last: Option<Counts>, now: Moment) {
+        let seen = flow.tally.seen;
+        let is_whole = last.is_some_and(|last| seen.since(last).is_zero()) && !flow.is_replaced;
+        let growth = last.unwrap_or_default().since(seen);
+        for_pools(&mut self.pools, &flow, |pool| {
+            pool.departing -= 1;
+            pool.count_entry(growth);
+            if !is_whole {
+                pool.miss_in_entries(now);
+            }
+        });
+        if !flow.tally.is_pooled && flow.is_wanted() {
+            // The entry's counter may be retired by now, so the entry itself says which queries this is for.
+            self.growth.credit(&flow.entry, None, growth);
+            self.growth.lost.extend((!is_whole).then_some(Loss::Entry(flow.entry)));
+        }
+        self.growth.outdates_marks = true;
+    }
+
+    pub(crate) fn has_pools(&self) -> bool {
+        !self.pools.is_empty()
+    }
+
+    /// Takes the groups' counts at the start of a round.
+    pub(crate) fn read_groups(&mut self, groups: &HashMap<u32, GroupStats>, now: Moment) {
+        for pool in self.pools.values_mut() {
+            pool.read_group(pool.group.and_then(|group| groups.get(&group)), now);
+        }
+    }
+
+    /// Takes the groups' counts at the end of a round.
+    pub(crate) fn reconcile(&mut self, groups: &HashMap<u32, GroupStats>, now: Moment) {
+        for pool in self.pools.values_mut().filter(|pool| !pool.is_steady) {
+            let Some(stats) = pool.group.and_then(|group| groups.get(&group)) else { continue };
+            let is_fresh = |flow: &Flow| {
+                flow.round == self.round
+                    && !flow.is_replaced
+                    && flow.rule.instructions.groups(&GROUPS).contains(&stats.group)
+            };
+            if pool.members.iter().all(|key| self.flows.get(key).is_some_and(is_fresh)) {
+                pool.reconcile(stats, now);
+                self.growth.outdates_marks = true;
+            }
+        }
+    }
+
+    /// All growth since the last call.
+    pub(crate) fn take_growth(&mut self) -> Growth {
+        self.pools.retain(|&counter, pool| {
+            let (growth, has_lost) = pool.take_growth();
+            self.growth.counters.extend((!growth.is_zero()).then_some((counter, growth)));
+            self.growth.lost.extend(has_lost.then_some(Loss::Counter(counter)));
+            !pool.is_spent()
+        });
+        std::mem::take(&mut self.growth)
+    }
+}
+
+/// Whether something came after a moment, give or take how coarsely a switch tells ages.
+pub(super) fn is_born_after(moment: Moment, born: Moment) -> bool {
+    born + Duration::from_millis(20) >= moment
+}

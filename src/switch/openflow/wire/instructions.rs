@@ -1,0 +1,114 @@
+//! An entry's instructions. FlowME only ever puts groups at the front of its apply-actions, or takes them out.
+
+use std::ops::Range;
+
+use bytes::{BufMut, Bytes};
+use smallvec::SmallVec;
+
+use super::{Malformed, NICIRA, items};
+
+const APPLY_ACTIONS: u16 = 4;
+const WRITE_ACTIONS: u16 = 3;
+const METER: u16 = 6;
+/// Where the length is in an instruction or an action, and where an instruction's actions start.
+const LENGTH_AT: usize = 2;
+const ACTIONS_AT: usize = 8;
+
+const PUSH_VLAN: u16 = 17;
+const GROUP: u16 = 22;
+const EXPERIMENTER: u16 = 0xffff;
+const POP_QUEUE: u16 = 5;
+const CONJUNCTION: u16 = 34;
+
+/// Leaves room in a message for the largest match and a bundle's header.
+const MOST_BYTES: usize = 60_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Instructions(Bytes);
+
+impl Instructions {
+    pub(super) fn decode(bytes: Bytes) -> Result<Self, Malformed> {
+        for instruction in items(&bytes, LENGTH_AT) {
+            let instruction = instruction?;
+            if matches!(kind_of(instruction), APPLY_ACTIONS | WRITE_ACTIONS) {
+                let actions = instruction.get(ACTIONS_AT..).ok_or(Malformed("an instruction is cut short"))?;
+                items(actions, LENGTH_AT).try_for_each(|action| action.map(drop))?;
+            }
+        }
+        Ok(Self(bytes))
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_slice(&self.0);
+    }
+
+    /// A copy that does not keep the whole message alive.
+    pub(crate) fn detached(&self) -> Self {
+        Self(Bytes::copy_from_slice(&self.0))
+    }
+
+    /// The groups with an id in `range` that the entry applies, in increasing order.
+    pub(crate) fn groups(&self, range: &Range<u32>) -> SmallVec<[u32; 4]> {
+        let mut groups: SmallVec<[u32; 4]> = self.actions_of(APPLY_ACTIONS).filter_map(group_of).collect();
+        groups.retain(|group| range.contains(group));
+        groups.sort_unstable();
+        groups
+    }
+
+    /// The same instructions with `groups` in place of those in `range`.
+    pub(crate) fn with_groups(&self, range: &Range<u32>, groups: &[u32]) -> Self {
+        let mut actions = Vec::new();
+        for &group in groups {
+            actions.put_u16(GROUP);
+            actions.put_u16(8);
+            actions.put_u32(group);
+        }
+        let is_foreign = |action: &&[u8]| group_of(action).is_none_or(|group| !range.contains(&group));
+        self.actions_of(APPLY_ACTIONS).filter(is_foreign).for_each(|action| actions.put_slice(action));
+
+        let others: Vec<&[u8]> = self.iter().filter(|instruction| kind_of(instruction) != APPLY_ACTIONS).collect();
+        let place = self.iter().position(|instruction| kind_of(instruction) == APPLY_ACTIONS).unwrap_or(0);
+        let mut out = others[..place].concat();
+        if !actions.is_empty() {
+            out.put_u16(APPLY_ACTIONS);
+            out.put_u16((ACTIONS_AT + actions.len()) as u16);
+            out.put_u32(0);
+            out.put_slice(&actions);
+        }
+        out.put_slice(&others[place..].concat());
+        Self(out.into())
+    }
+
+    /// Whether the entry does the same after these instructions are written back with a group, which then sees all
+    /// of its packets.
+    pub(crate) fn can_take_groups(&self) -> bool {
+        let is_unfit = |action: &[u8]| match kind_of(action) {
+            // Open vSwitch reports `mod_vlan_vid` as a push, and `enqueue` with a pop. Neither means quite the same.
+            PUSH_VLAN => true,
+            EXPERIMENTER if action.get(4..8) == Some(&NICIRA.to_be_bytes()) => {
+                matches!(action.get(8..).map(kind_of), Some(POP_QUEUE | CONJUNCTION))
+            }
+            _ => false,
+        };
+        self.0.len() <= MOST_BYTES
+            && self.iter().all(|instruction| kind_of(instruction) != METER)
+            && !self.actions_of(APPLY_ACTIONS).chain(self.actions_of(WRITE_ACTIONS)).any(is_unfit)
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        items(&self.0, LENGTH_AT).flatten()
+    }
+
+    fn actions_of(&self, kind: u16) -> impl Iterator<Item = &[u8]> {
+        let lists = self.iter().filter(move |instruction| kind_of(instruction) == kind);
+        lists.flat_map(|instruction| items(instruction.get(ACTIONS_AT..).unwrap_or_default(), LENGTH_AT).flatten())
+    }
+}
+
+fn kind_of(item: &[u8]) -> u16 {
+    item.first_chunk().map_or(0, |&kind| u16::from_be_bytes(kind))
+}
+
+fn group_of(action: &[u8]) -> Option<u32> {
+    (kind_of(action) == GROUP).then(|| Some(u32::from_be_bytes(action.get(4..)?.try_into().ok()?)))?
+}
