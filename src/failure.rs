@@ -14,13 +14,17 @@ pub(crate) fn bad_input(message: impl Into<String>) -> anyhow::Error {
     BadInput(message.into()).into()
 }
 
+pub(crate) fn is_bad_input(error: &anyhow::Error) -> bool {
+    error.is::<BadInput>()
+}
+
 pub(crate) fn exit_code(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if error.is::<output::ClosedPipe>() {
         return ExitCode::SUCCESS;
     }
     output::error(format_args!("{error:#}"));
-    ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
+    ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
 }
 
 /// Blames a file that cannot be read on the user's input.

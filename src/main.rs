@@ -3,6 +3,7 @@
 mod agent;
 mod bus;
 mod clock;
+mod cluster;
 mod commands;
 mod engine;
 mod failure;

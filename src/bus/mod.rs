@@ -9,7 +9,7 @@ mod topic;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use flowme_model::SwitchName;
 use tokio_util::sync::CancellationToken;
 
@@ -55,6 +55,40 @@ impl Record {
     }
 }
 
+/// A [`SoleWriter`] has been shut out.
+#[derive(Debug, thiserror::Error)]
+#[error("Kafka has shut this server out: another has taken over these topics, or a transaction took too long")]
+pub(crate) struct Fenced;
+
+/// No broker is in reach.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Outage(String);
+
+/// Whether a failure may pass when the broker is back.
+pub(crate) fn is_outage(error: &anyhow::Error) -> bool {
+    error.is::<Outage>() || kafka::is_passing(error)
+}
+
+/// Publishes in transactions, until another is made for the same prefix.
+pub(crate) enum SoleWriter {
+    Kafka(kafka::Transactions),
+    Memory(Arc<memory::Memory>),
+}
+
+impl SoleWriter {
+    /// Publishes all of the records or none. While the broker is away, it waits.
+    pub(crate) async fn commit(&self, records: Vec<Record>) -> Result<()> {
+        match self {
+            Self::Kafka(transactions) => transactions.commit(&records).await,
+            Self::Memory(memory) => {
+                memory.publish(records).await;
+                Ok(())
+            }
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) enum Bus {
     Kafka(Arc<kafka::Kafka>),
@@ -95,6 +129,20 @@ impl Bus {
                 memory.publish(records).await;
                 Ok(())
             }
+        }
+    }
+
+    /// Publishes for someone who is waiting, and so does not wait long for the broker.
+    pub(crate) async fn publish_soon(&self, records: Vec<Record>) -> Result<()> {
+        let patience = 2 * PATIENCE + Duration::from_micros(100) * records.len() as u32;
+        tokio::time::timeout(patience, self.publish(records)).await.context("the broker did not confirm the change")?
+    }
+
+    /// Shuts out the prefix's earlier writer, and drops what it had not committed.
+    pub(crate) async fn fence(&self) -> Result<SoleWriter> {
+        match self {
+            Self::Kafka(kafka) => kafka::Transactions::fence(Arc::clone(kafka)).await.map(SoleWriter::Kafka),
+            Self::Memory(memory) => Ok(SoleWriter::Memory(Arc::clone(memory))),
         }
     }
 

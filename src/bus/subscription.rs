@@ -5,6 +5,8 @@ use flowme_model::SwitchName;
 use flowme_model::record::Offsets;
 use tokio::sync::mpsc;
 
+use crate::cluster::Seat;
+
 /// A subscriber holds at most this many batches, of at most this many records or bytes, ahead of its reader.
 const QUEUED_BATCHES: usize = 4;
 const BATCH_RECORDS: usize = 8192;
@@ -43,6 +45,7 @@ pub(crate) enum Start {
 pub(crate) struct Selection {
     pub(super) start: Start,
     pub(super) switch: Option<SwitchName>,
+    pub(super) seat: Seat,
     key_prefix: Vec<u8>,
 }
 
@@ -60,6 +63,11 @@ impl Selection {
         Self { switch: Some(switch.clone()), ..self }
     }
 
+    /// Only the partitions that one process of a cluster reads.
+    pub(crate) fn share_of(self, seat: Seat) -> Self {
+        Self { seat, ..self }
+    }
+
     pub(super) fn wants(&self, key: Option<&[u8]>) -> bool {
         key.unwrap_or_default().starts_with(&self.key_prefix)
     }
@@ -67,7 +75,7 @@ impl Selection {
 
 impl From<Start> for Selection {
     fn from(start: Start) -> Self {
-        Self { start, switch: None, key_prefix: Vec::new() }
+        Self { start, switch: None, seat: Seat::ALONE, key_prefix: Vec::new() }
     }
 }
 

@@ -24,7 +24,7 @@ pub(super) struct KafkaArgs {
     pub(super) brokers: Option<String>,
     /// The start of every topic's name
     #[arg(long, env = "FLOWME_PREFIX", value_name = "NAME", default_value = "flowme")]
-    prefix: TopicName,
+    pub(super) prefix: TopicName,
     /// A setting for librdkafka, such as security.protocol=ssl
     #[arg(long = "kafka", env = "FLOWME_KAFKA", hide_env_values = true, value_name = "KEY=VALUE")]
     settings: Vec<String>,

@@ -14,6 +14,7 @@ use super::switches::Opened;
 use super::watch::AnswerFeed;
 use crate::agent::{self, Status};
 use crate::bus::{Bus, Record, Start, Topic};
+use crate::cluster::{Peers, Seat};
 use crate::output::Table;
 use crate::output::units::{count, share};
 use crate::server::{self, Server};
@@ -71,7 +72,7 @@ impl LocalFleet {
         )
         .await?;
         let interval = settings.windowing.interval;
-        let started = Server::start(bus.clone(), settings).await?;
+        let started = Server::start(bus.clone(), settings, Peers::new(Seat::ALONE), vec![None]).await?;
         let mut answers = AnswerFeed::new(bus.clone(), Start::End);
         answers.follow(None).await?;
 

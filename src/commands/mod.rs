@@ -12,6 +12,7 @@ mod query;
 mod run;
 mod runtime;
 mod serve;
+mod switch;
 mod switches;
 mod watch;
 mod why;
@@ -45,6 +46,7 @@ enum Command {
     Agent(agent::Agent),
     Query(query::QueryCommand),
     Watch(watch::Watch),
+    Switch(switch::SwitchCommand),
 }
 
 impl Cli {
@@ -66,6 +68,7 @@ impl Cli {
             Command::Serve(serve) => serve.execute(),
             Command::Agent(agent) => agent.execute(self.json),
             Command::Query(query) => query.execute(self.json),
+            Command::Switch(switch) => switch.execute(self.json),
             Command::Watch(watch) => watch.execute(self.json),
         }
     }

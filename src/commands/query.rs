@@ -1,8 +1,6 @@
 //! `flowme query`
 
-use std::time::Duration;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, Subcommand};
 use flowme_model::record::{QuerySpec, encode_query};
 use flowme_model::{Label, Load, Profile, QueryName, TopicName};
@@ -235,7 +233,6 @@ async fn load_fleet(bus: &Bus) -> Result<StoredFleet> {
 }
 
 async fn publish(bus: &Bus, record: Record) -> Result<()> {
-    const PATIENCE: Duration = Duration::from_secs(10);
     bus.ensure(&[Topic::Queries]).await?;
-    tokio::time::timeout(PATIENCE, bus.publish(vec![record])).await.context("the broker did not confirm the change")?
+    bus.publish_soon(vec![record]).await
 }

@@ -1,30 +1,153 @@
 //! `flowme serve`
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use anyhow::Result;
 use clap::Args;
-use tracing::info;
+use flowme_model::record::FORMAT_VERSION;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
 
 use super::args::{KafkaArgs, ServerArgs};
 use super::runtime;
-use crate::server::Server;
+use crate::bus::Fenced;
+use crate::cluster::{self, Address, Alarm, Breakup, Membership, Peers, Seat, Secret, restart};
+use crate::failure::{bad_input, is_bad_input};
+use crate::input::{Source, read_text};
+use crate::server::{self, Server};
+
+const MOST_PROCESSES: usize = 256;
+/// The pause before a restart, which keeps a lasting fault from becoming a busy loop.
+const BREATHER: Duration = Duration::from_millis(500);
 
 /// Plan counters and publish answers, for the agents and queries on a Kafka cluster
 #[derive(Args)]
-#[command(after_help = "Example: flowme serve --brokers kafka:9092 --interval 10s")]
+#[command(
+    after_help = "Example: flowme serve --brokers kafka:9092 --peers a:7171,b:7171 --index 0 --secret-file secret"
+)]
 pub(super) struct Serve {
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
     kafka: KafkaArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Cluster")]
+struct ClusterArgs {
+    /// All of the server's processes, in the same order on each
+    #[arg(long, env = "FLOWME_PEERS", value_name = "HOST:PORT", value_delimiter = ',', requires = "index")]
+    peers: Vec<Address>,
+    /// Which of them this is, from 0
+    #[arg(long, env = "FLOWME_INDEX", value_name = "I", requires = "peers")]
+    index: Option<usize>,
+    /// A file with the secret that the processes share; FLOWME_SECRET may hold it instead. Without one, all must be on loopback
+    #[arg(long, env = "FLOWME_SECRET_FILE", value_name = "FILE")]
+    secret_file: Option<Source>,
 }
 
 impl Serve {
     pub(super) fn execute(self) -> Result<()> {
+        let settings = self.server.settings();
+        let membership = self.membership(&settings)?;
         runtime::until_stopped(async |stop| {
-            let start = async { Server::start(self.kafka.connect().await?, self.server.settings()).await };
-            let Some(server) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
-            info!("serving");
-            server.run(stop).await.inspect(|()| info!("stopped"))
+            let alarm = Alarm::default();
+            restart::catch_network_panics(alarm.clone());
+            // In a task of its own, as a step that waits for a lost peer blocks for ever.
+            let serving = tokio::spawn(serve(self.kafka, settings, membership, alarm.clone(), stop.clone()));
+            let outcome = tokio::select! {
+                outcome = serving => outcome?,
+                breakup = alarm.raised() => Err(breakup.into()),
+            };
+            match outcome {
+                Err(error) if stop.is_cancelled() && error.is::<Breakup>() => Ok(()),
+                Err(error) if !stop.is_cancelled() && may_pass(&error) => {
+                    warn!("starting over: {error:#}");
+                    stop.run_until_cancelled(tokio::time::sleep(BREATHER))
+                        .await
+                        .map_or(Ok(()), |()| Err(restart::in_place()))
+                }
+                outcome => outcome,
+            }
+            .inspect(|()| info!("stopped"))
         })
+    }
+
+    fn membership(&self, settings: &server::Settings) -> Result<Option<Membership>> {
+        let ClusterArgs { peers, index, secret_file } = &self.cluster;
+        let Some(index) = *index else { return Ok(None) };
+        if index >= peers.len() || peers.len() > MOST_PROCESSES {
+            let most = peers.len().min(MOST_PROCESSES);
+            return Err(bad_input(format!(
+                "--index must be below {most}, and --peers may name at most {MOST_PROCESSES}"
+            )));
+        }
+        if let Some(twice) = peers.iter().enumerate().find_map(|(at, peer)| peers[..at].contains(peer).then_some(peer))
+        {
+            return Err(bad_input(format!("--peers names {twice} twice")));
+        }
+        let secret = match secret_file {
+            Some(file) => Some(read_text(file)?),
+            None => std::env::var("FLOWME_SECRET").ok(),
+        };
+        let terms = [
+            ("version", format!("{} (format {FORMAT_VERSION})", env!("CARGO_PKG_VERSION"))),
+            ("--peers", peers.iter().map(Address::to_string).collect::<Vec<_>>().join(",")),
+            ("--prefix", self.kafka.prefix.to_string()),
+            ("--workers", settings.workers.to_string()),
+            ("--interval", format!("{:?}", settings.windowing.interval)),
+            ("--grace", format!("{:?}", settings.windowing.grace)),
+            (
+                "--lattice",
+                settings
+                    .lattices
+                    .as_ref()
+                    .and_then(|lattices| lattices.options.selector.as_ref())
+                    .map_or("none".to_owned(), ToString::to_string),
+            ),
+        ];
+        Ok(Some(Membership {
+            addresses: peers.clone(),
+            index,
+            secret: secret.as_deref().map(Secret::new).transpose().map_err(bad_input)?,
+            terms: BTreeMap::from(terms.map(|(name, value)| (name.to_owned(), value))),
+        }))
+    }
+}
+
+async fn serve(
+    kafka: KafkaArgs,
+    settings: server::Settings,
+    membership: Option<Membership>,
+    alarm: Alarm,
+    stop: CancellationToken,
+) -> Result<()> {
+    let start = async {
+        let (bus, (peers, sockets)) = tokio::try_join!(kafka.connect(), async {
+            match membership {
+                Some(membership) => cluster::form(membership, &alarm).await,
+                None => Ok((Peers::new(Seat::ALONE), vec![None])),
+            }
+        })?;
+        let started = Server::start(bus, settings, peers.clone(), sockets).await;
+        if started.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(Breakup::Deposed))) {
+            peers.abdicate().await;
+        }
+        started
+    };
+    let Some(server) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
+    info!("serving");
+    server.run(stop).await
+}
+
+/// Whether starting over may help. A process that has run before also waits out a broker that is away.
+fn may_pass(error: &anyhow::Error) -> bool {
+    match error.downcast_ref() {
+        Some(Breakup::Interrupted(_)) => true,
+        Some(Breakup::Deposed) => false,
+        None => error.is::<Fenced>() || restart::is_restarted() && !is_bad_input(error) && crate::bus::is_outage(error),
     }
 }

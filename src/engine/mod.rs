@@ -16,11 +16,13 @@ use flowme_model::record::{Answer, Ledger, LiveQuery, Plan, PlanChange, PlanVers
 use flowme_model::{Entry, Profile, SwitchName};
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Pipeline;
-use timely::dataflow::operators::{Operator, Probe};
+use timely::dataflow::operators::vec::{Broadcast, Filter, Map};
+use timely::dataflow::operators::{Exchange, Operator, Probe};
 use timely::dataflow::{InputHandleVec, ProbeHandle, Scope};
 use timely::worker::Worker;
 
 pub(crate) use self::lattice::{LatticeChanges, LatticeEngine, Updates};
+pub(crate) use self::workers::Crew;
 use self::workers::{Dataflow, Workers};
 
 /// What changes in one step. A change to a collection comes with +1 or -1.
@@ -41,7 +43,10 @@ pub(crate) struct Outcome {
     pub(crate) straddling: Vec<((SwitchName, QueryId), Step, isize)>,
     pub(crate) answers: Vec<Answer>,
     pub(crate) totals: Vec<Totals>,
-    pub(crate) ledgers: Vec<Arc<Ledger>>,
+    /// After a checkpoint, one list for each worker.
+    pub(crate) ledgers: Vec<Vec<Arc<Ledger>>>,
+    /// If asked for: the changes to the queries, and to the entries and profiles of the switches that this process keeps.
+    pub(crate) kept_here: Batch,
 }
 
 pub(crate) struct Engine(Workers<Handles>);
@@ -49,7 +54,19 @@ pub(crate) struct Engine(Workers<Handles>);
 impl Engine {
     /// Starts the plan dataflow, and the answer dataflow too if it is told how to cut windows.
     pub(crate) fn start(workers: usize, first_version: PlanVersion, windowing: Option<Windowing>) -> Result<Self> {
-        Workers::start(workers, move |worker, probe| Handles::build(worker, probe, first_version, windowing)).map(Self)
+        Self::join(Crew::alone(workers), first_version, windowing, false)
+    }
+
+    /// Starts this process's part of them. With `echoes`, each outcome has [`Outcome::kept_here`].
+    pub(crate) fn join(
+        crew: Crew,
+        first_version: PlanVersion,
+        windowing: Option<Windowing>,
+        echoes: bool,
+    ) -> Result<Self> {
+        let echo = echoes.then_some(crew.workers);
+        Workers::start(crew, move |worker, probe| Handles::build(worker, probe, first_version, windowing, echo))
+            .map(Self)
     }
 
     /// Blocks until all that follows from the batch is known.
@@ -61,6 +78,9 @@ impl Engine {
             outcome.answers.extend(share.answers);
             outcome.totals.extend(share.totals);
             outcome.ledgers.extend(share.ledgers);
+            outcome.kept_here.entries.extend(share.kept_here.entries);
+            outcome.kept_here.queries.extend(share.kept_here.queries);
+            outcome.kept_here.profiles.extend(share.kept_here.profiles);
         }
         Ok(outcome)
     }
@@ -118,7 +138,9 @@ impl Handles {
         probe: &ProbeHandle<Step>,
         first_version: PlanVersion,
         windowing: Option<Windowing>,
+        echo: Option<usize>,
     ) -> Self {
+        let index = worker.index();
         let mut handles = Self {
             fleet: FleetInputs::new(),
             resumed: InputHandleVec::new(),
@@ -127,6 +149,15 @@ impl Handles {
         };
         worker.dataflow(|scope| {
             let (entries, queries, profiles) = handles.fleet.collections(scope);
+            if let Some(workers) = echo {
+                let kept = changes(entries.clone()).exchange(|((switch, _), _)| home(switch));
+                collect(kept, probe, &handles.outcome, |outcome| &mut outcome.kept_here.entries);
+                let kept = changes(profiles.clone()).exchange(|(profile, _)| home(&profile.name));
+                collect(kept, probe, &handles.outcome, |outcome| &mut outcome.kept_here.profiles);
+                let once_a_process =
+                    changes(queries.clone()).broadcast().filter(move |_| index.is_multiple_of(workers));
+                collect(once_a_process, probe, &handles.outcome, |outcome| &mut outcome.kept_here.queries);
+            }
             let resumed = handles.resumed.to_stream(scope);
             let planned = plan(entries, queries.clone(), profiles.clone(), resumed, first_version);
             if let Some(windowing) = windowing {
@@ -167,6 +198,10 @@ fn update<D: differential_dataflow::Data>(
     updates.drain(..).for_each(|(data, change)| input.update(data, change));
     input.advance_to(next);
     input.flush();
+}
+
+fn changes<D: Clone + 'static>(collection: Collection<'_, D>) -> Events<'_, (D, isize)> {
+    collection.inner.map(|(data, _, change)| (data, change))
 }
 
 /// Moves all that comes out of a stream into one part of a shared result.

@@ -1,13 +1,53 @@
 //! Runs a dataflow on timely's worker threads, one step at a time.
 
+use std::net::TcpStream;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Result, anyhow};
 use flowme_dataflows::Step;
-use timely::communication::WorkerGuards;
+use flowme_dataflows::plan::home;
+use flowme_model::SwitchName;
+use timely::communication::allocator::ProcessBuilder;
+use timely::communication::allocator::zero_copy::initialize::initialize_networking_from_sockets;
+use timely::communication::{AllocatorBuilder, Hooks, WorkerGuards};
 use timely::dataflow::ProbeHandle;
 use timely::worker::Worker;
+
+use crate::cluster::Seat;
+
+/// The workers of this process, and their way to those of the others.
+pub(crate) struct Crew {
+    pub(crate) workers: usize,
+    pub(crate) seat: Seat,
+    /// One for each process, and nothing in this one's place.
+    pub(crate) sockets: Vec<Option<TcpStream>>,
+}
+
+impl Crew {
+    pub(crate) fn alone(workers: usize) -> Self {
+        Self { workers, seat: Seat::ALONE, sockets: vec![None] }
+    }
+
+    /// Whether one of these workers keeps a switch.
+    pub(crate) fn keeps(&self, switch: &SwitchName) -> bool {
+        (home(switch) % (self.workers * self.seat.processes) as u64) as usize / self.workers == self.seat.index
+    }
+
+    fn allocators(self) -> Result<(Vec<AllocatorBuilder>, Box<dyn std::any::Any + Send>), String> {
+        match (self.seat.processes, self.workers) {
+            (1, 1) => timely::CommunicationConfig::Thread.try_build(),
+            (1, workers) => timely::CommunicationConfig::Process(workers).try_build(),
+            (_, workers) => {
+                let hooks = Hooks::default();
+                let local = ProcessBuilder::new_typed_vector(workers, hooks.refill.clone(), hooks.spill.clone());
+                let network = initialize_networking_from_sockets(local, self.sockets, self.seat.index, workers, hooks);
+                let (builders, guard) = network.map_err(|error| error.to_string())?;
+                Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Box::new(guard)))
+            }
+        }
+    }
+}
 
 /// One worker's handles on a dataflow.
 pub(crate) trait Dataflow: 'static {
@@ -28,23 +68,24 @@ pub(crate) struct Workers<D: Dataflow> {
     /// A worker that panics sends nothing in place of its output.
     outputs: Receiver<Option<D::Output>>,
     threads: Option<WorkerGuards<()>>,
+    has_peers: bool,
 }
 
 impl<D: Dataflow> Workers<D> {
     /// Starts workers. `build` must attach the probe to every output.
     pub(crate) fn start(
-        count: usize,
+        crew: Crew,
         build: impl Fn(&mut Worker, &ProbeHandle<Step>) -> D + Send + Sync + 'static,
     ) -> Result<Self> {
+        let (count, has_peers) = (crew.workers, crew.seat.processes > 1);
         let (inputs, queues): (Vec<_>, Vec<_>) =
             (0..count).map(|_| mpsc::channel()).map(|(send, queue)| (send, Mutex::new(queue))).unzip();
         let (sender, outputs) = mpsc::channel();
-        let config = if count == 1 { timely::Config::thread() } else { timely::Config::process(count) };
-        let threads = timely::execute(config, move |worker| {
+        let work = move |worker: &mut Worker| {
             let reply = Reply(sender.clone());
             let probe = ProbeHandle::new();
             let mut dataflow = build(worker, &probe);
-            let queue = queues[worker.index()].lock().unwrap_or_else(PoisonError::into_inner);
+            let queue = queues[worker.index() % count].lock().unwrap_or_else(PoisonError::into_inner);
             for (next, input) in (1..).zip(queue.iter()) {
                 dataflow.feed(input, next);
                 worker.step_or_park_while(None, || probe.less_than(&next));
@@ -52,8 +93,11 @@ impl<D: Dataflow> Workers<D> {
                     break;
                 }
             }
-        });
+        };
+        let start = |(builders, guard)| timely::execute::execute_from(builders, guard, Default::default(), work);
+        let threads = crew.allocators().and_then(start);
         Ok(Self {
+            has_peers,
             inputs,
             outputs,
             threads: Some(threads.map_err(|cause| anyhow!("cannot start the workers: {cause}"))?),
@@ -78,6 +122,10 @@ impl<D: Dataflow> Workers<D> {
 
 impl<D: Dataflow> Drop for Workers<D> {
     fn drop(&mut self) {
+        if self.has_peers {
+            // If these workers ended, the other processes would take steps without them. They go with the process.
+            std::mem::forget((std::mem::take(&mut self.inputs), self.threads.take()));
+        }
         // With their queues closed the workers end, and the guards can join them.
         self.inputs.clear();
     }

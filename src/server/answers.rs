@@ -6,6 +6,7 @@ use tracing::warn;
 
 use super::queries::Queries;
 use crate::bus::{Bus, Record, Topic};
+use crate::output::units::counted;
 
 /// Kafka's default limit on a record, less room for a key and a batch's overhead.
 const LARGEST_ANSWER: usize = 900_000;
@@ -16,6 +17,9 @@ pub(super) async fn records(bus: &Bus, queries: &Queries, answers: Vec<Answer>) 
     let mut topics = HashMap::default();
     let mut records = Vec::new();
     for answer in answers {
+        if answer.straddling > 0 && answer.start <= answer.since {
+            warn!(query = %answer.query, "{} it", counted(answer.straddling, "entry straddles", "entries straddle"));
+        }
         let chosen = queries.topic_of(&answer.query);
         if !topics.contains_key(&chosen) {
             topics.insert(chosen.clone(), usable(bus, Topic::Answers(chosen.clone())).await);

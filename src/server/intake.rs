@@ -12,6 +12,7 @@ use super::queries::Queries;
 use super::rejects::Rejects;
 use crate::bus::{Bus, Delivered, Selection, Start, Subscription, Topic};
 use crate::clock;
+use crate::cluster::Seat;
 use crate::engine::Batch;
 
 /// The topics that describe the fleet.
@@ -22,10 +23,11 @@ pub(super) struct FleetTopics {
 }
 
 impl FleetTopics {
-    async fn open(bus: &Bus) -> Result<Self> {
-        let all = |topic| bus.subscribe(topic, Selection::all());
+    async fn open(bus: &Bus, seat: Seat) -> Result<Self> {
+        let leaders = if seat.leads() { Seat::ALONE } else { Seat::NOWHERE };
+        let read = |topic, seat| bus.subscribe(topic, Selection::all().share_of(seat));
         let (queries, switches, flows) =
-            tokio::try_join!(all(Topic::Queries), all(Topic::Switches), all(Topic::Flows))?;
+            tokio::try_join!(read(Topic::Queries, leaders), read(Topic::Switches, leaders), read(Topic::Flows, seat))?;
         Ok(Self { queries, switches, flows })
     }
 }
@@ -36,9 +38,10 @@ pub(super) struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub(super) async fn open(bus: &Bus, progress: &Progress) -> Result<Self> {
-        let readings = bus.subscribe(Topic::Readings, Start::At(progress.readings.clone()).into());
-        let (fleet, readings) = tokio::try_join!(FleetTopics::open(bus), readings)?;
+    pub(super) async fn open(bus: &Bus, seat: Seat, progress: &Progress) -> Result<Self> {
+        let readings =
+            bus.subscribe(Topic::Readings, Selection::from(Start::At(progress.readings.clone())).share_of(seat));
+        let (fleet, readings) = tokio::try_join!(FleetTopics::open(bus, seat), readings)?;
         Ok(Self { fleet, readings })
     }
 
@@ -78,7 +81,11 @@ pub(super) struct Intake {
 }
 
 impl Intake {
-    pub(super) fn new(bus: &Bus, queries: Queries, progress: Progress) -> Self {
+    pub(super) fn new(bus: &Bus, seat: Seat, queries: Queries, mut progress: Progress) -> Self {
+        // Each process stores its progress in its own partitions only.
+        progress.readings.retain(|&partition, _| seat.reads_partition(partition));
+        progress.flows.retain(|&partition, _| seat.reads_partition(partition));
+        progress.switches.retain(|_, _| seat.leads());
         Self {
             queries,
             rejects: Rejects::new(bus),
@@ -198,8 +205,8 @@ pub(crate) struct StoredFleet {
 
 impl StoredFleet {
     pub(crate) async fn load(bus: &Bus) -> Result<Self> {
-        let mut intake = Intake::new(bus, Queries::new(Roster::default()), Progress::default());
-        let batch = intake.catch_up(&mut FleetTopics::open(bus).await?).await?;
+        let mut intake = Intake::new(bus, Seat::ALONE, Queries::new(Roster::default()), Progress::default());
+        let batch = intake.catch_up(&mut FleetTopics::open(bus, Seat::ALONE).await?).await?;
         let profiles = batch.profiles.into_iter().map(|update| update.0).collect();
         let entries = batch.entries.into_iter().map(|update| update.0).collect();
         Ok(Self { queries: in_order(batch.queries.into_iter().map(|update| update.0).collect()), profiles, entries })

@@ -1,34 +1,39 @@
-//! The server: feeds the topics into the dataflows, and publishes what comes out.
+//! One process of the server: feeds its share of the topics into the dataflows, and publishes what comes out here.
+//!
+//! The processes take each step together. One that has taken step `n + 1` knows that all have published what came of
+//! step `n`.
 
 mod answers;
 mod concepts;
 mod intake;
 mod lattices;
+mod lease;
 mod queries;
 mod rejects;
 mod store;
 
-use std::time::{Duration, Instant};
+use std::net::TcpStream;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use flowme_dataflows::answer::{Event, Windowing};
-use flowme_model::record::{LiveQuery, PlanVersion, QueryId};
-use foldhash::HashMap;
+use flowme_model::Moment;
+use flowme_model::record::{PlanVersion, Progress};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn};
+use tracing::info;
 
 pub(crate) use self::intake::StoredFleet;
 use self::intake::{Intake, Subscriptions};
 pub(crate) use self::lattices::LatticeSettings;
 use self::lattices::Lattices;
+use self::lease::Lease;
 use self::queries::Queries;
-
 use self::store::{Store, Stored};
-use crate::bus::{Bus, Record, Topic, within_patience};
+use crate::bus::{Bus, Topic, within_patience};
 use crate::clock;
-use crate::engine::{Batch, Engine, Outcome};
-use crate::output::units::counted;
+use crate::cluster::{Peers, Stage};
+use crate::engine::{Batch, Crew, Engine};
 
 /// How often ledgers are stored. A restart reads the readings of about this long again.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(30);
@@ -43,23 +48,43 @@ pub(crate) struct Settings {
 pub(crate) struct Server {
     bus: Bus,
     windowing: Windowing,
+    peers: Peers,
+    /// The leader has one.
+    lease: Option<Lease>,
     engine: Engine,
     lattices: Option<Lattices>,
     subscriptions: Subscriptions,
     intake: Intake,
     store: Store,
+    /// How far this process had read at a checkpoint, until all processes have stored that checkpoint's ledgers.
+    checkpointed: Option<Progress>,
 }
 
 impl Server {
-    /// Picks up where the last server left off. On return, every switch's plan is published and up to date.
-    pub(crate) async fn start(bus: Bus, settings: Settings) -> Result<Self> {
+    /// Picks up where the last server left off. On return, the plans of this process's switches are up to date.
+    ///
+    /// `sockets` has timely's connection to each peer, and nothing in this process's own place.
+    pub(crate) async fn start(
+        bus: Bus,
+        settings: Settings,
+        peers: Peers,
+        sockets: Vec<Option<TcpStream>>,
+    ) -> Result<Self> {
         use Topic::{Answers, Assignments, Checkpoints, Flows, Queries as QueriesTopic, Readings, Rejects, Switches};
-        bus.ensure(&[QueriesTopic, Flows, Switches, Assignments, Readings, Checkpoints, Answers(None), Rejects])
-            .await?;
-        let (store, stored) = Store::open(&bus).await?;
+        let topics = [QueriesTopic, Flows, Switches, Assignments, Readings, Checkpoints, Answers(None), Rejects];
+        let seat = peers.seat;
+        if !seat.leads() {
+            peers.leader_has_fenced().await;
+        }
+        bus.ensure(&topics).await?;
+        let lease = if seat.leads() { Some(Lease::take(&bus).await?) } else { None };
+        peers.reach(Stage::Fenced);
+
+        let crew = Crew { workers: settings.workers, seat, sockets };
+        let (store, stored) = Store::open(&bus, seat, |switch| crew.keeps(switch)).await?;
         let Stored { roster, progress, plans, ledgers, totals } = stored;
-        let mut subscriptions = Subscriptions::open(&bus, &progress).await?;
-        let mut intake = Intake::new(&bus, Queries::new(roster), progress);
+        let mut subscriptions = Subscriptions::open(&bus, seat, &progress).await?;
+        let mut intake = Intake::new(&bus, seat, Queries::new(roster), progress);
 
         // Plans can only be resumed in the step that brings their entries and queries.
         let mut batch = intake.catch_up(&mut subscriptions.fleet).await?;
@@ -70,92 +95,98 @@ impl Server {
 
         // Versions that start from the clock stay ahead of those that agents have seen, even if the topic was lost.
         let first_version = PlanVersion::new(clock::now().millis().saturating_mul(1000));
-        let engine = Engine::start(settings.workers, first_version, Some(settings.windowing))?;
+        let engine = Engine::join(crew, first_version, Some(settings.windowing), settings.lattices.is_some())?;
         let lattices = match settings.lattices {
             Some(settings) => Some(Lattices::start(&bus, settings).await?),
             None => None,
         };
-        let mut server = Self { bus, windowing: settings.windowing, engine, lattices, subscriptions, intake, store };
+        let windowing = settings.windowing;
+        let mut server =
+            Self { bus, windowing, peers, lease, engine, lattices, subscriptions, intake, store, checkpointed: None };
         server.step(batch).await?;
-        while let Some(records) = server.subscriptions.readings.backlog().await? {
-            let mut batch = Batch::default();
-            server.intake.take(&Topic::Readings, records, &mut batch);
-            server.step(batch).await?;
-        }
+        server.catch_up().await?;
         Ok(server)
+    }
+
+    /// Takes in the readings that came while no server was there.
+    async fn catch_up(&mut self) -> Result<()> {
+        loop {
+            let mut batch = Batch::default();
+            tokio::select! {
+                backlog = self.subscriptions.readings.backlog() => match backlog? {
+                    Some(records) => self.intake.take(&Topic::Readings, records, &mut batch),
+                    None => break,
+                },
+                () = self.peers.step_wanted() => {}
+            }
+            self.step(batch).await?;
+        }
+        self.peers.reach(Stage::CaughtUp);
+        Ok(())
     }
 
     /// Serves until `stop` is cancelled, and then stores a last checkpoint.
     pub(crate) async fn run(mut self, stop: CancellationToken) -> Result<()> {
         let Windowing { interval, grace, .. } = self.windowing;
-        let mut last_checkpoint = Instant::now();
+        let mut next_checkpoint = tokio::time::Instant::now() + CHECKPOINT_EVERY;
         let mut batch = Batch::default();
         loop {
             // Readings that are waiting go in before the time does, or their switches would seem to be late.
             for (topic, records) in self.subscriptions.ready()? {
                 self.intake.take(&topic, records, &mut batch);
             }
-            let (now, is_stopping) = (clock::now(), stop.is_cancelled());
-            batch.events.push(Event::Tick(now));
-            if is_stopping || last_checkpoint.elapsed() >= CHECKPOINT_EVERY {
-                last_checkpoint = Instant::now();
+            let (now, is_stopping, leads) = (clock::now(), stop.is_cancelled(), self.peers.seat.leads());
+            batch.events.extend((leads && self.peers.have_caught_up()).then_some(Event::Tick(now)));
+            if is_stopping || leads && tokio::time::Instant::now() >= next_checkpoint {
+                next_checkpoint = tokio::time::Instant::now() + CHECKPOINT_EVERY;
                 batch.events.push(Event::Checkpoint);
             }
-            within_patience(&stop, self.step(std::mem::take(&mut batch))).await.context("the server cannot publish")?;
+            let steps = async {
+                self.step(std::mem::take(&mut batch)).await?;
+                while self.checkpointed.is_some() {
+                    self.step(Batch::default()).await?;
+                }
+                Ok(())
+            };
+            within_patience(&stop, steps).await.context("the server cannot publish")?;
             if is_stopping {
                 return Ok(());
             }
 
-            let next_deadline = now.next_boundary(interval).min((now - grace).next_boundary(interval) + grace);
+            let deadline: Moment = now.next_boundary(interval).min((now - grace).next_boundary(interval) + grace);
             tokio::select! {
                 next = self.subscriptions.next() => {
                     let (topic, records) = next?;
                     self.intake.take(&topic, records, &mut batch);
                 }
-                () = clock::sleep_until(next_deadline, interval) => {}
+                () = self.peers.step_wanted() => {}
+                () = clock::sleep_until(deadline, interval), if leads => {}
                 () = stop.cancelled() => {}
             }
         }
     }
 
-    /// Runs one step. Each `publish` waits for the broker, so the order here is the order in which things are stored.
+    /// Runs one step. Each write waits for the broker, so the order here is the order in which things are stored.
     async fn step(&mut self, batch: Batch) -> Result<()> {
         // A query's id is stored before anything refers to it.
-        if let Some(roster) = self.intake.queries.take_changed() {
-            self.bus.publish(self.store.roster(&roster)).await?;
+        if let Some((lease, roster)) = self.lease.as_mut().zip(self.intake.queries.take_changed()) {
+            lease.commit(self.store.roster(&roster)).await?;
         }
-        let is_checkpoint = batch.events.iter().any(|event| matches!(event, Event::Checkpoint));
-        let added: Vec<LiveQuery> =
-            batch.queries.iter().filter(|update| update.1 > 0).map(|update| update.0.clone()).collect();
-        self.lattices.iter().for_each(|lattices| lattices.follow(&batch));
+        self.peers.start_step();
         let outcome = block_in_place(|| self.engine.step(batch))?;
-        warn_of_straddling(&added, &outcome);
+        self.lattices.iter().for_each(|lattices| lattices.follow(&outcome.kept_here));
 
         let mut records = self.intake.rejects.take();
         outcome.plans.iter().for_each(|change| records.extend(self.store.plan(change)));
-        records.extend(answers::records(&self.bus, &self.intake.queries, outcome.answers).await);
+        records.extend(self.checkpointed.take().into_iter().flat_map(|progress| self.store.progress(&progress)));
+        outcome.ledgers.iter().flatten().for_each(|ledger| records.extend(self.store.ledger(ledger)));
+        self.checkpointed = (!outcome.ledgers.is_empty()).then(|| self.intake.progress());
         self.bus.publish(records).await?;
 
-        // A crash just here makes the next server answer the window again, rather than leave it out.
-        let mut records: Vec<Record> = outcome.totals.iter().flat_map(|totals| self.store.totals(totals)).collect();
-        outcome.ledgers.iter().for_each(|ledger| records.extend(self.store.ledger(ledger)));
-        if is_checkpoint {
-            // All of these share a partition, so the progress is never stored without the ledgers that it vouches for.
-            records.extend(self.store.progress(&self.intake.progress()));
-        }
-        self.bus.publish(records).await
-    }
-}
-
-fn warn_of_straddling(added: &[LiveQuery], outcome: &Outcome) {
-    if added.is_empty() {
-        return;
-    }
-    let mut counts: HashMap<QueryId, isize> = HashMap::default();
-    outcome.straddling.iter().for_each(|&((_, query), _, change)| *counts.entry(query).or_default() += change);
-    for query in added {
-        if let Some(&count @ 1..) = counts.get(&query.id) {
-            warn!(query = %query.name, "{} it", counted(count, "entry straddles", "entries straddle"));
-        }
+        // Answers go out with the totals that they lead to, or not at all. So no window is ever answered twice.
+        let Some(lease) = &mut self.lease else { return Ok(()) };
+        let mut records = answers::records(&self.bus, &self.intake.queries, outcome.answers).await;
+        records.extend(outcome.totals.iter().flat_map(|totals| self.store.totals(totals)));
+        lease.commit(records).await
     }
 }

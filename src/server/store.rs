@@ -8,13 +8,14 @@ use flowme_model::record::{Assembler, Ledger, Message, Plan, PlanChange, Progres
 use tracing::warn;
 
 use crate::bus::{Bus, Delivered, Journal, Record, Route, Selection, Topic};
+use crate::cluster::Seat;
 
 const ROSTER: &str = "roster";
-const PROGRESS: &str = "progress";
+const PROGRESS: &str = "progress/";
 const TOTALS: &str = "totals";
 const LEDGER: &str = "ledger/";
 
-/// What the last server left.
+/// What the last server left, as far as it concerns this process.
 #[derive(Default)]
 pub(super) struct Stored {
     pub(super) roster: Roster,
@@ -25,16 +26,20 @@ pub(super) struct Stored {
 }
 
 pub(super) struct Store {
+    seat: Seat,
     assignments: Journal,
     checkpoints: Journal,
 }
 
 impl Store {
-    pub(super) async fn open(bus: &Bus) -> Result<(Self, Stored)> {
+    pub(super) async fn open(bus: &Bus, seat: Seat, keeps: impl Fn(&SwitchName) -> bool) -> Result<(Self, Stored)> {
         let mut store =
-            Self { assignments: Journal::new(Topic::Assignments), checkpoints: Journal::new(Topic::Checkpoints) };
-        let (mut stored, plans) =
-            tokio::try_join!(read_checkpoints(bus, &mut store.checkpoints), read_plans(bus, &mut store.assignments))?;
+            Self { seat, assignments: Journal::new(Topic::Assignments), checkpoints: Journal::new(Topic::Checkpoints) };
+        let keeps = |name: &str| name.parse().is_ok_and(|switch| keeps(&switch));
+        let (mut stored, plans) = tokio::try_join!(
+            read_checkpoints(bus, seat, &keeps, &mut store.checkpoints),
+            read_plans(bus, &keeps, &mut store.assignments)
+        )?;
         stored.plans = plans;
         Ok((store, stored))
     }
@@ -49,7 +54,7 @@ impl Store {
     }
 
     pub(super) fn progress(&mut self, progress: &Progress) -> Vec<Record> {
-        self.checkpoint(PROGRESS, progress)
+        self.checkpoint(&format!("{PROGRESS}{}", self.seat.index), progress)
     }
 
     pub(super) fn totals(&mut self, totals: &Totals) -> Vec<Record> {
@@ -69,12 +74,12 @@ impl Store {
     }
 }
 
-async fn read_plans(bus: &Bus, journal: &mut Journal) -> Result<Vec<(SwitchName, Plan)>> {
+async fn read_plans(bus: &Bus, keeps: impl Fn(&str) -> bool, journal: &mut Journal) -> Result<Vec<(SwitchName, Plan)>> {
     let mut reader = Reader { topic: bus.name_of(&Topic::Assignments), assembler: Assembler::default() };
     let mut subscription = bus.subscribe(Topic::Assignments, Selection::all()).await?;
     let mut plans: BTreeMap<SwitchName, Plan> = BTreeMap::new();
     while let Some(records) = subscription.backlog().await? {
-        for record in &records {
+        for record in records.iter().filter(|record| Journal::stream_of(key_of(record)).is_some_and(&keeps)) {
             let Some(change) = reader.read::<PlanChange>(record)? else { continue };
             if plans.entry(change.switch.clone()).or_default().apply(&change) && change.is_snapshot() {
                 journal.found_snapshot(key_of(record));
@@ -84,17 +89,30 @@ async fn read_plans(bus: &Bus, journal: &mut Journal) -> Result<Vec<(SwitchName,
     Ok(plans.into_iter().collect())
 }
 
-async fn read_checkpoints(bus: &Bus, journal: &mut Journal) -> Result<Stored> {
+async fn read_checkpoints(
+    bus: &Bus,
+    seat: Seat,
+    keeps: impl Fn(&str) -> bool,
+    journal: &mut Journal,
+) -> Result<Stored> {
     let mut reader = Reader { topic: bus.name_of(&Topic::Checkpoints), assembler: Assembler::default() };
     let mut subscription = bus.subscribe(Topic::Checkpoints, Selection::all()).await?;
     let (mut stored, mut ledgers) = (Stored::default(), BTreeMap::new());
     while let Some(records) = subscription.backlog().await? {
         for record in &records {
             let found = match Journal::stream_of(key_of(record)) {
-                Some(ROSTER) => reader.read(record)?.map(|roster| stored.roster = roster),
-                Some(PROGRESS) => reader.read(record)?.map(|progress| stored.progress = progress),
-                Some(TOTALS) => reader.read(record)?.map(|totals| stored.totals = Some(totals)),
-                _ => reader.read(record)?.map(|ledger: Ledger| drop(ledgers.insert(ledger.switch.clone(), ledger))),
+                Some(ROSTER) if seat.leads() => reader.read(record)?.map(|roster| stored.roster = roster),
+                Some(TOTALS) if seat.leads() => reader.read(record)?.map(|totals| stored.totals = Some(totals)),
+                // A partition may have had another reader since, whose progress then comes later.
+                Some(stream) if stream.starts_with(PROGRESS) => reader.read(record)?.map(|progress: Progress| {
+                    stored.progress.readings.extend(progress.readings);
+                    stored.progress.flows.extend(progress.flows);
+                    stored.progress.switches.extend(progress.switches);
+                }),
+                Some(stream) if stream.strip_prefix(LEDGER).is_some_and(&keeps) => {
+                    reader.read(record)?.map(|ledger: Ledger| drop(ledgers.insert(ledger.switch.clone(), ledger)))
+                }
+                _ => None,
             };
             if found.is_some() {
                 journal.found_snapshot(key_of(record));

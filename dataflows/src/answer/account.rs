@@ -16,13 +16,17 @@ const EARLY_READINGS_KEPT: usize = 16;
 
 pub(super) struct Account {
     pub(super) profile: Profile,
+    pub(super) is_registered: bool,
     ledger: Ledger,
     through: Moment,
+    /// When the last reading was taken and when it arrived, each by its own clock.
+    last: Option<(Moment, Moment)>,
     early: BTreeMap<(Incarnation, u64), (Reading, Moment)>,
     is_stored: bool,
 }
 
 /// What one reading adds to each query.
+#[derive(Default)]
 struct Gains {
     /// The plan version of the reading before. A tenure that started later has only its starting point now.
     settled: Option<PlanVersion>,
@@ -41,7 +45,15 @@ impl Gains {
 impl Account {
     pub(super) fn new(switch: SwitchName) -> Self {
         let (profile, ledger) = (Profile::new(switch.clone()), Ledger::new(switch));
-        Self { profile, ledger, through: Moment::default(), early: BTreeMap::new(), is_stored: true }
+        Self {
+            profile,
+            is_registered: false,
+            ledger,
+            through: Moment::default(),
+            last: None,
+            early: BTreeMap::new(),
+            is_stored: true,
+        }
     }
 
     /// Goes on from a stored ledger, whose shares count towards the totals again.
@@ -58,6 +70,16 @@ impl Account {
     pub(super) fn checkpoint(&mut self, catalog: &Catalog) -> Option<Ledger> {
         self.ledger.shares.retain(|&query, _| catalog.get(query).is_some());
         (!std::mem::replace(&mut self.is_stored, true)).then(|| self.ledger.clone())
+    }
+
+    /// A removed switch no longer shows as missing. So unless it was known to have stopped, it leaves a gap.
+    pub(super) fn close_if_removed(&mut self, windowing: Windowing, catalog: &Catalog, credits: &mut Credits) {
+        if !self.is_registered && !std::mem::replace(&mut self.ledger.has_stopped, true) {
+            let gaps = self.ledger.layout.slots.values().map(|tenure| tenure.query).collect();
+            let window = self.through.next_boundary(windowing.interval);
+            self.credit(&Gains { gaps, ..Gains::default() }, window, self.through, catalog, credits);
+            self.is_stored = false;
+        }
     }
 
     pub(super) fn report(&self) -> Report {
@@ -101,8 +123,7 @@ impl Account {
             );
             self.credit(&gains, window, reading.taken, catalog, credits);
 
-            // An agent whose clock runs far ahead must not seem to have reported on the future.
-            let through = reading.taken.min(arrived + windowing.grace);
+            let through = self.on_our_clock(reading.taken, arrived, windowing);
             self.through =
                 self.through.max(if reading.is_last { through.next_boundary(windowing.interval) } else { through });
         }
@@ -111,15 +132,20 @@ impl Account {
         }
     }
 
+    /// When a reading was taken, as far as that can be told if the agent's clock is wrong.
+    fn on_our_clock(&mut self, taken: Moment, arrived: Moment, Windowing { interval, grace }: Windowing) -> Moment {
+        // Readings that were held up arrive in a rush. Those of a slow clock keep their pace, and are only stamped late.
+        let keeps_pace = self.last.replace((taken, arrived)).is_some_and(|last| {
+            let (there, here) = (taken.since(last.0), arrived.since(last.1));
+            there >= interval / 2 && there.abs_diff(here) <= interval / 4
+        });
+        if keeps_pace && taken + grace < arrived { arrived } else { taken.min(arrived + grace) }
+    }
+
     /// Brings the ledger up to a reading, which is either the next one or a full one.
     fn enter(&mut self, reading: &Reading, catalog: &mut Catalog) -> Gains {
         let is_same_run = self.ledger.origin == Some(reading.origin);
-        let mut gains = Gains {
-            settled: self.ledger.layout.version.filter(|_| is_same_run),
-            counts: HashMap::default(),
-            gaps: HashSet::default(),
-            started: Vec::new(),
-        };
+        let mut gains = Gains { settled: self.ledger.layout.version.filter(|_| is_same_run), ..Gains::default() };
         let has_new_layout =
             !is_same_run || !reading.changes.is_empty() || reading.earlier_events != self.ledger.events;
         let before = has_new_layout.then(|| (self.ledger.layout.slots.clone(), self.ledger.layout.suspended.clone()));

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use differential_dataflow::consolidation::consolidate;
 use differential_dataflow::difference::Semigroup;
 use flowme_model::record::{Ledger, LiveQuery};
 use flowme_model::{Profile, SwitchName};
@@ -19,7 +20,7 @@ use crate::{Collection, Events};
 pub(super) struct Accounted<'scope> {
     pub(super) growth: Collection<'scope, Credit, Growth>,
     pub(super) reports: Events<'scope, Report>,
-    pub(super) ledgers: Events<'scope, Arc<Ledger>>,
+    pub(super) ledgers: Events<'scope, Vec<Arc<Ledger>>>,
 }
 
 /// Parts the events that concern accounts from those that concern windows.
@@ -52,7 +53,7 @@ pub(super) fn keep<'scope>(
             |output| if let Output::Growth(credit, by) = output { Some((credit, by)) } else { None },
         ),
         reports: events(&outputs, |output| if let Output::Report(report) = output { Some(report) } else { None }),
-        ledgers: events(&outputs, |output| if let Output::Ledger(ledger) = output { Some(ledger) } else { None }),
+        ledgers: events(&outputs, |output| if let Output::Ledgers(ledgers) = output { Some(ledgers) } else { None }),
     }
 }
 
@@ -67,7 +68,7 @@ enum Input {
 enum Output {
     Growth(Credit, Growth),
     Report(Report),
-    Ledger(Arc<Ledger>),
+    Ledgers(Vec<Arc<Ledger>>),
 }
 
 /// One step's growth, summed over a worker's switches before it travels.
@@ -90,19 +91,24 @@ impl Accounts {
     fn step(&mut self, inputs: Vec<Input>, outputs: &mut Vec<Output>) {
         let (mut queries, mut ledgers, mut readings, mut wants_checkpoint) =
             (Vec::new(), Vec::new(), Vec::new(), false);
+        let mut profiles = Vec::new();
         for input in inputs {
             match input {
                 Input::Query(query, n) => queries.push((query, n)),
-                Input::Profile(profile, 1..) => {
-                    account(&mut self.by_switch, &profile.name).profile.clone_from(&profile)
-                }
+                Input::Profile(profile, n) => profiles.push((profile, n)),
                 Input::Event(Event::ResumeLedger(ledger)) => ledgers.push(*ledger),
                 Input::Event(Event::Reading(reading, arrived)) => readings.push((*reading, arrived)),
                 Input::Event(Event::Checkpoint) => wants_checkpoint = true,
-                Input::Profile(..) | Input::Event(_) => {}
+                Input::Event(_) => {}
             }
         }
         self.catalog.apply(queries);
+        consolidate(&mut profiles);
+        profiles.sort_by_key(|update| update.1);
+        for (profile, change) in &profiles {
+            let account = account(&mut self.by_switch, &profile.name);
+            (account.profile, account.is_registered) = (profile.clone(), *change > 0);
+        }
 
         let mut credits = Credits::default();
         for ledger in ledgers {
@@ -115,11 +121,16 @@ impl Accounts {
             account.receive(reading, arrived, self.windowing, &mut self.catalog, &mut credits);
             reports.insert(account.profile.name.clone(), account.report());
         }
+        if wants_checkpoint || !profiles.is_empty() {
+            self.by_switch
+                .values_mut()
+                .for_each(|account| account.close_if_removed(self.windowing, &self.catalog, &mut credits));
+        }
         outputs.extend(reports.into_values().map(Output::Report));
         outputs.extend(credits.0.into_iter().map(|(credit, growth)| Output::Growth(credit, growth)));
         if wants_checkpoint {
             let changed = self.by_switch.values_mut().filter_map(|account| account.checkpoint(&self.catalog));
-            outputs.extend(changed.map(|ledger| Output::Ledger(Arc::new(ledger))));
+            outputs.push(Output::Ledgers(changed.map(Arc::new).collect()));
         }
     }
 }

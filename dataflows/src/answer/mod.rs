@@ -55,8 +55,8 @@ pub struct Answered<'scope> {
     pub answers: Events<'scope, Answer>,
     /// The totals that those answers bring the queries to, to be stored with them.
     pub totals: Events<'scope, Totals>,
-    /// The ledgers that a checkpoint asked for.
-    pub ledgers: Events<'scope, Arc<Ledger>>,
+    /// The ledgers that a checkpoint asked for: one list from every worker, even if it is empty.
+    pub ledgers: Events<'scope, Vec<Arc<Ledger>>>,
 }
 
 /// Credits each counter's growth to the queries of its signature, sums over switches, and cuts the sums into windows.

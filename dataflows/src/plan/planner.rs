@@ -20,6 +20,9 @@ const CHANGE_OVERHEAD: usize = 16;
 /// A small plan is not sent whole more often than this much change calls for.
 const LEAST_SNAPSHOT_WEIGHT: usize = 1024;
 
+/// The last server may have given out so many more counter ids than the plan that is resumed shows.
+const IDS_IN_FLIGHT: u64 = 100_000;
+
 pub(super) struct Row {
     /// How many keys of the flows topic hold the entry.
     copies: isize,
@@ -206,7 +209,7 @@ impl Planner {
                 row.place = place;
             }
         }
-        self.next_counter = layout.next_counter;
+        self.next_counter = CounterId::new(layout.next_counter.get().saturating_add(IDS_IN_FLIGHT));
         draft.layout.version = self.next_version.max(layout.version.unwrap_or_default().next());
         draft.is_whole = true;
     }

@@ -117,3 +117,14 @@ pub struct Total {
     /// For each switch, while the query asked for that.
     pub switches: BTreeMap<SwitchName, Counts>,
 }
+
+/// Names the server that holds a prefix, so that one which was shut out does not take it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claimant(u64);
+
+impl Claimant {
+    /// The server that has chosen this number for itself.
+    pub fn new(number: u64) -> Self {
+        Self(number)
+    }
+}

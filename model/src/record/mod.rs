@@ -8,7 +8,7 @@ mod query;
 mod reading;
 mod wire;
 
-pub use self::checkpoint::{Ledger, Offsets, Progress, Roster, Share, Total, Totals};
+pub use self::checkpoint::{Claimant, Ledger, Offsets, Progress, Roster, Share, Total, Totals};
 pub use self::handover::{Handover, Marks};
 pub use self::json::{Answer, Reject, decode_flow, decode_query, encode_flow, encode_query};
 pub use self::plan::{CounterId, Counters, Layout, LayoutChange, Plan, PlanChange, PlanVersion, Tenure};

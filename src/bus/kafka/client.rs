@@ -19,6 +19,15 @@ use crate::failure::bad_input;
 /// The least time between two warnings about the connection.
 const QUIET: Duration = Duration::from_secs(10);
 
+const PRODUCING: &[(&str, &str)] = &[
+    ("enable.idempotence", "true"),
+    // Java's way to hash keys, so that a key written by both keeps to one partition.
+    ("partitioner", "murmur2_random"),
+    ("queue.buffering.max.kbytes", "65536"),
+    ("linger.ms", "1"),
+    ("compression.type", "lz4"),
+];
+
 pub(crate) struct KafkaSettings {
     pub(crate) brokers: String,
     pub(crate) prefix: TopicName,
@@ -30,17 +39,12 @@ pub(crate) struct KafkaSettings {
 
 impl KafkaSettings {
     pub(super) fn producer(&self, observer: &Observer) -> Result<FutureProducer<Observer>> {
-        let defaults = [
-            ("enable.idempotence", "true"),
-            // Java's way to hash keys, so that a key written by both keeps to one partition.
-            ("partitioner", "murmur2_random"),
-            // Never give up on a record: a later one would then overtake it.
-            ("message.timeout.ms", "0"),
-            ("queue.buffering.max.kbytes", "65536"),
-            ("linger.ms", "1"),
-            ("compression.type", "lz4"),
-        ];
-        self.client(&defaults, observer)
+        // Never give up on a record: a later one would then overtake it.
+        self.client(&[PRODUCING, &[("message.timeout.ms", "0")]].concat(), observer)
+    }
+
+    pub(super) fn transactional_producer(&self, id: &str, observer: &Observer) -> Result<FutureProducer<Observer>> {
+        self.client(&[PRODUCING, &[("transactional.id", id), ("retry.backoff.ms", "20")]].concat(), observer)
     }
 
     pub(super) fn consumer(&self, observer: &Observer) -> Result<BaseConsumer<Observer>> {

@@ -24,7 +24,9 @@ impl Kafka {
         let topic = self.name_of(topic);
         let count = self.partitions(&topic);
         let own = selection.switch.as_ref().map(|switch| partition_of(switch, count));
-        let unread = (0..count).filter(|&partition| own.is_none_or(|own| own == partition)).collect();
+        let unread = (0..count)
+            .filter(|&partition| own.is_none_or(|own| own == partition) && selection.seat.reads_partition(partition))
+            .collect();
         let reader = Reader { consumer: self.settings.consumer(&self.observer)?, topic, selection, unread };
         let reader = tokio::task::spawn_blocking(move || reader.assign().map(|()| reader)).await??;
 

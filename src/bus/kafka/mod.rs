@@ -3,12 +3,13 @@
 mod client;
 mod consumer;
 mod topics;
+mod transactions;
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use flowme_model::SwitchName;
 use foldhash::HashMap;
 use rdkafka::error::KafkaError;
@@ -17,7 +18,8 @@ use rdkafka::types::RDKafkaErrorCode;
 
 pub(crate) use self::client::KafkaSettings;
 use self::client::Observer;
-use super::{Record, Route, Topic};
+pub(crate) use self::transactions::Transactions;
+use super::{Outage, Record, Route, Topic};
 
 /// How long a request may take. It leaves room to say within ten seconds that no broker is in reach.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(6);
@@ -54,6 +56,10 @@ impl Kafka {
     }
 
     pub(super) async fn publish(&self, records: Vec<Record>) -> Result<()> {
+        self.publish_with(&self.producer, &records).await
+    }
+
+    async fn publish_with(&self, producer: &FutureProducer<Observer>, records: &[Record]) -> Result<()> {
         let mut deliveries = Vec::with_capacity(records.len());
         for run in records.chunk_by(|a, b| a.topic == b.topic) {
             let topic: Arc<str> = self.name_of(&run[0].topic).into();
@@ -67,7 +73,7 @@ impl Kafka {
                     Route::Partition(partition) => Some(*partition),
                 };
                 let delivery = loop {
-                    match self.producer.send_result(next) {
+                    match producer.send_result(next) {
                         Ok(delivery) => break delivery,
                         Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), refused)) => next = refused,
                         Err((error, _)) => return Err(error).with_context(|| format!("cannot publish to {topic}")),
@@ -107,11 +113,18 @@ impl Kafka {
         };
         let cluster = tokio::task::spawn_blocking(fetch).await?.map_err(|error: KafkaError| {
             let cause = self.observer.last_error().unwrap_or_else(|| error.to_string());
-            anyhow!("cannot reach a Kafka broker at {}: {cause}", self.settings.brokers)
+            Outage(format!("cannot reach a Kafka broker at {}: {cause}", self.settings.brokers))
         })?;
         *self.cluster() = cluster;
         Ok(())
     }
+}
+
+pub(super) fn is_passing(error: &anyhow::Error) -> bool {
+    matches!(
+        error.downcast_ref(),
+        Some(KafkaError::MetadataFetch(_) | KafkaError::AdminOp(RDKafkaErrorCode::OperationTimedOut))
+    )
 }
 
 /// The partition of a switch's records. Agents and servers of all releases must agree on it.

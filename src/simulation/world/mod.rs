@@ -351,7 +351,9 @@ impl World {
             assert!(node.plan.apply(&change), "a plan change does not follow on");
             node.plan_changes.push_back(over_the_wire(&*change));
         }
-        self.stored.ledgers.extend(outcome.ledgers.iter().map(|ledger| (ledger.switch.clone(), Ledger::clone(ledger))));
+        self.stored
+            .ledgers
+            .extend(outcome.ledgers.iter().flatten().map(|ledger| (ledger.switch.clone(), Ledger::clone(ledger))));
         self.stored.totals = outcome.totals.into_iter().next_back().or(self.stored.totals.take());
         for answer in outcome.answers {
             let (last, mut by_switch) = self
