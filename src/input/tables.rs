@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use anyhow::Result;
-use flowme_model::{Profile, Row, SwitchName, TableFile, Vocabulary, read_tables};
+use flowme_model::{Profile, Row, SwitchName, TableFile, Vocabulary, nftables, read_tables};
 
 use super::{Source, read_text};
 use crate::failure::bad_input;
@@ -63,8 +63,11 @@ fn report(source: &Source, file: &TableFile, skip_bad_lines: bool) -> Result<()>
     }
 
     file.warnings.iter().take(SHOWN).for_each(|warning| output::warning(format_args!("{source}: {warning}")));
-    let rows = file.tables.iter().flat_map(|table| &table.rows);
-    let unknown: BTreeSet<&str> = rows.flat_map(|row| row.entry.unknown_fields()).collect();
+    if let more @ 1.. = file.warnings.len().saturating_sub(SHOWN) {
+        output::warning(format_args!("{source}: and {}", counted(more, "more warning", "more warnings")));
+    }
+    let fields = file.tables.iter().flat_map(|table| &table.rows).flat_map(|row| row.entry.unknown_fields());
+    let unknown: BTreeSet<&str> = fields.filter(|name| !nftables::is_known_field(name)).collect();
     if !unknown.is_empty() {
         let names = unknown.into_iter().take(SHOWN).collect::<Vec<_>>().join(", ");
         output::warning(format_args!("{source}: unknown fields are compared as text: {names}"));

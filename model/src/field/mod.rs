@@ -17,6 +17,7 @@ pub(crate) use self::rows::Needs;
 pub(crate) use self::spelling::{Layers, Spelling, known_names, shorthand, shorthand_for};
 pub use self::value::Value;
 pub(crate) use self::value::{Verdict, ones};
+use crate::error::ParseError;
 
 pub(crate) const IPV4: u128 = 0x0800;
 pub(crate) const IPV6: u128 = 0x86dd;
@@ -82,6 +83,11 @@ impl Field {
 
     pub(crate) fn is_known(self) -> bool {
         !self.name().is_empty()
+    }
+
+    /// Reads one of the field's values.
+    pub(crate) fn parse(self, text: &str) -> Result<Value<'_>, ParseError> {
+        self.row().format.parse(self.bits(), text)
     }
 
     /// The canonical text of one of the field's values.

@@ -1,7 +1,8 @@
-//! Saved tables: `ovs-ofctl` dumps, `add-flows` input and ClassBench rule sets, as people save them.
+//! Saved tables: `ovs-ofctl` dumps, `add-flows` input, ClassBench rule sets and `nft` listings, as people save them.
 
 mod classbench;
 mod lines;
+pub mod nftables;
 mod wrap;
 
 use std::collections::hash_map;
@@ -62,6 +63,9 @@ pub struct TableFile {
 
 /// Reads a saved table. Every line that looks like an entry becomes a row, a counted repeat or a bad line.
 pub fn read_tables(text: &str) -> TableFile {
+    if let Some(file) = nftables::file::read(text) {
+        return file;
+    }
     let (lines, wrapped_at) = wrap::unwrapped(text);
     let rules_left = lines.iter().filter(|line| line.kind == Kind::ClassBenchRule).count();
     let mut reader = Reader { rules_left, ..Reader::default() };
@@ -214,8 +218,7 @@ impl Reader {
             match lines.iter().find(|line| !matches!(line.kind, Kind::Blank | Kind::Comment)) {
                 Some(line) => self.refuse(
                     line,
-                    whole(&line.text, "the file holds no flow entries and no reply header")
-                        .hint("a table is the output of `ovs-ofctl dump-flows`, input for `add-flows`, or a ClassBench rule set"),
+                    whole(&line.text, "the file holds no flow entries and no reply header").hint(FORMATS_HINT),
                 ),
                 None => {
                     self.file.warnings.push("the file is empty, so the table is too".to_owned());
@@ -227,6 +230,8 @@ impl Reader {
     }
 }
 
+const FORMATS_HINT: &str = "a table is the output of `ovs-ofctl dump-flows` or `nft -j list ruleset`, \
+    input for `add-flows`, or a ClassBench rule set";
 const WRAP_HINT: &str = "if a terminal or an editor wrapped the line, join it again or redirect the dump to a file";
 
 fn whole(text: &str, message: &str) -> ParseError {

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod entries;
+mod nftables;
 mod queries;
 mod random;
 mod records;

@@ -1,0 +1,165 @@
+use flowme_model::{Counts, Entry, Profile, Query, TableFile, read_tables};
+use serde_json::{Value, json};
+
+fn test(left: &str, operator: &str, right: Value) -> Value {
+    json!({"match": {"op": operator, "left": subject(left), "right": right}})
+}
+
+fn masked(left: &str, mask: Value, right: Value) -> Value {
+    json!({"match": {"op": "==", "left": {"&": [subject(left), mask]}, "right": right}})
+}
+
+fn is(left: &str, right: impl Into<Value>) -> Value {
+    test(left, "==", right.into())
+}
+
+fn subject(text: &str) -> Value {
+    match text.split_once(' ').unwrap() {
+        (kind @ ("meta" | "ct"), key) => json!({kind: {"key": key}}),
+        (protocol, field) => json!({"payload": {"protocol": protocol, "field": field}}),
+    }
+}
+
+fn rule(family: &str, handle: usize, statements: &[Value]) -> Value {
+    json!({"rule": {"family": family, "table": "t", "chain": "c", "handle": handle, "expr": statements}})
+}
+
+fn read(objects: &[Value]) -> TableFile {
+    read_tables(&json!({"nftables": objects}).to_string())
+}
+
+/// Also checks that the entry survives as text.
+#[track_caller]
+fn entry(family: &str, statements: &[Value]) -> Entry {
+    let mut file = read(&[rule(family, 7, statements)]);
+    assert_eq!(file.bad_lines, [], "{statements:?}");
+    let entry = file.tables.remove(0).rows.remove(0).entry;
+    assert_eq!(entry.to_string().parse().as_ref(), Ok(&entry), "{statements:?}");
+    entry
+}
+
+#[track_caller]
+fn check(family: &str, statements: &[Value], expected: &str) {
+    assert_eq!(entry(family, statements), format!("cookie=7,chain=c,{expected}").parse().unwrap());
+}
+
+#[test]
+fn matches_become_the_fields_of_openflow() {
+    let prefix = |address, length| json!({"prefix": {"addr": address, "len": length}});
+    check("ip", &[is("ip daddr", prefix("10.0.0.0", 8)), is("tcp dport", 443)], "tcp,nw_dst=10.0.0.0/8,tp_dst=443");
+    check("ip6", &[is("udp sport", json!({"range": [10, 20]}))], "udp6,tp_src=10-20");
+    check("inet", &[test("tcp dport", ">=", json!(1024))], "nw_proto=6,tp_dst=1024-65535");
+    check(
+        "inet",
+        &[is("ip6 saddr", prefix("2001:db8::", 32)), is("ip6 dscp", "ef")],
+        "ipv6_src=2001:db8::/32,ip_dscp=46",
+    );
+    check("inet", &[is("icmpv6 type", "echo-request")], "icmp6,icmp_type=128");
+    check("inet", &[is("meta nfproto", "ipv4"), is("meta l4proto", "udp"), is("th dport", 53)], "udp,tp_dst=53");
+    check("inet", &[is("meta iifname", "eth0"), is("meta oif", "lo")], "in_port=eth0,oif=lo");
+    check("inet", &[masked("meta mark", json!(255), json!(3))], "pkt_mark=3/0xff");
+    check("inet", &[test("ct state", "in", json!("established"))], "ct_state=+trk+est-new-inv");
+    check("ip", &[masked("tcp flags", json!({"|": ["syn", "ack"]}), json!("syn"))], "tcp,tcp_flags=+syn-ack");
+    check("ip", &[test("tcp flags", "in", json!("rst"))], "tcp,tcp_flags=+rst");
+    check("bridge", &[is("ether type", "vlan"), is("vlan id", 5), is("vlan type", "ip")], "ip,dl_vlan=5");
+    check(
+        "arp",
+        &[is("arp operation", "reply"), is("ether saddr", "02:00:00:00:00:01")],
+        "arp,arp_op=2,dl_src=2:0:0:0:0:1",
+    );
+}
+
+#[test]
+fn what_does_not_map_is_text() {
+    check("ip", &[test("tcp dport", "!=", json!(22))], r#"tcp,nft.tcp.dport="!= 22""#);
+    check("ip", &[is("tcp dport", json!({"set": [443, 22]}))], r#"tcp,nft.tcp.dport="{22, 443}""#);
+    check(
+        "inet",
+        &[is("ip saddr", "@bad"), is("meta iifname", "eth*")],
+        r#"ip,nft.ip.saddr=@bad,nft.meta.iifname="eth*""#,
+    );
+    check("inet", &[test("ct state", "in", json!(["new", "related"]))], r#"nft.ct.state="new,related""#);
+    check("inet", &[is("th dport", 53), is("ip6 nexthdr", 44)], "ipv6,nft.th.dport=53,nft.ip6.nexthdr=44");
+    check(
+        "ip",
+        &[is("tcp dport", 1), is("tcp dport", 2), is("udp dport", 3)],
+        "tcp,tp_dst=1,nft.tcp.dport=2,nft.udp.dport=3",
+    );
+    let mangle = json!({"mangle": {"key": subject("meta mark"), "value": 1}});
+    check("inet", &[mangle, is("meta mark", 1)], "nft.meta.mark=1");
+    check("inet", &[json!({"quota": {"val": 5, "used": 3, "used_unit": "bytes"}})], r#"nft.quota="val 5""#);
+
+    let in_set = entry("ip", &[is("tcp dport", json!({"set": [22, 443]}))]);
+    let standing = "tp_dst=22".parse::<Query>().unwrap().judge(&Profile::new("s".parse().unwrap()), &in_set);
+    assert_eq!((standing.satisfies, standing.straddles), (false, true));
+}
+
+#[test]
+fn no_rule_is_refused_and_each_survives_as_text() {
+    #[rustfmt::skip]
+    let subjects = [
+        "ip saddr", "ip6 daddr", "ip protocol", "ip dscp", "meta l4proto", "meta protocol", "meta nfproto", "tcp dport",
+        "th sport", "tcp flags", "icmp type", "icmpv6 code", "vlan id", "vlan pcp", "vlan type", "ether type",
+        "ether daddr", "arp operation", "meta iif", "meta oifname", "ct state", "ct mark", "meta \u{1b}=, \"",
+    ];
+    let values = json!([
+        0, 1, 6, 58, 2054, 65535, u64::MAX, -1, 1.5, null, "", "*", "ip", "arp", "tcp", "syn", "new", "LOCAL", "::1",
+        "10.0.0.1", "a\"b\\", "\u{0}\n\u{202e}", "é".repeat(5000), ["syn", "ack"], {"range": [1, 3]},
+        {"range": [3, 1]}, {"range": []}, {"prefix": {"addr": 0, "len": 0}}, {"prefix": {"addr": "::", "len": 999}},
+        {"set": (0..2000).collect::<Vec<_>>()},
+    ]);
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..3000 {
+        let family = random.choice(["ip", "ip6", "inet", "arp", "bridge"]).unwrap();
+        let statement = |_| {
+            let left = random.choice(subjects).unwrap();
+            let [mask, right] = [(); 2].map(|()| random.choice(values.as_array().unwrap()).unwrap().clone());
+            match random.u8(..10) {
+                0 => right,
+                1 => masked(left, mask, right),
+                2 => test(left, random.choice(["<", ">", "!=", "in", "!"]).unwrap(), right),
+                _ => is(left, right),
+            }
+        };
+        entry(family, &(0..5).map(statement).collect::<Vec<_>>());
+    }
+    entry("ip", &(0..2000).map(|n| is(&format!("meta key{n}"), n)).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_rule_has_counts_only_from_a_counter_that_sees_just_its_packets() {
+    let (own, port) = (json!({"counter": {"packets": 2, "bytes": 90}}), is("tcp dport", 22));
+    let named = |name| json!({"counter": {"family": "ip", "table": "t", "name": name, "packets": 5, "bytes": 70}});
+    let rules = [
+        vec![port.clone(), json!({"log": null}), own.clone(), json!({"accept": null})],
+        vec![port.clone(), json!({"counter": "sole"})],
+        vec![own.clone(), port.clone()],
+        vec![port.clone(), own, json!({"limit": {"rate": 1}})],
+        vec![port.clone(), json!({"counter": "both"})],
+        vec![port.clone(), json!({"counter": "both"})],
+        vec![port],
+    ];
+    let rules = rules.iter().enumerate().map(|(handle, statements)| rule("ip", handle, statements));
+    let file = read(&rules.chain([named("sole"), named("both")]).collect::<Vec<_>>());
+    let counts: Vec<_> = file.tables[0].rows.iter().map(|row| row.counts).collect();
+    assert_eq!(counts, [Some(Counts::new(2, 90)), Some(Counts::new(5, 70)), None, None, None, None, None]);
+    assert_eq!(file.warnings.len(), 4);
+    assert_eq!(file.warnings[3], "rule 5 of `ip-t` has no counts: others may add to its counter `both`");
+}
+
+#[test]
+fn each_table_is_a_switch_and_anything_but_a_whole_listing_is_refused() {
+    let listing = json!({"nftables": [rule("ip", 1, &[]), rule("ip6", 1, &[])]}).to_string();
+    let file = read_tables(&format!("$ nft -j list ruleset\n{listing}\n$ again\n{listing}\n$ "));
+    let titles: Vec<_> = file.tables.iter().filter_map(|table| table.title.as_deref()).collect();
+    assert_eq!(titles, ["ip-t", "ip6-t", "ip-t", "ip6-t"]);
+
+    for (text, cause) in [
+        (&listing[..listing.len() - 9], "cut short"),
+        (r#"{"nftables": [{"add": {"rule": {}}}]}"#, "a command for `nft`"),
+        ("# saved\ntable inet filter {\n}", "`nft -j list ruleset`"),
+    ] {
+        let file = read_tables(text);
+        assert!(file.tables.is_empty() && file.bad_lines[0].to_string().contains(cause), "{file:?}");
+    }
+}
