@@ -10,6 +10,7 @@ mod corpus;
 mod files;
 mod generate;
 mod lattice;
+mod nftables;
 mod open_vswitch;
 mod openflow;
 mod plan;

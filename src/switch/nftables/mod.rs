@@ -1,37 +1,155 @@
-//! To be written.
-use super::*;
-#[derive(Clone, Debug)]
-pub(crate) struct Target;
-impl std::str::FromStr for Target {
-    type Err = String;
-    fn from_str(_: &str) -> Result<Self, String> {
-        Err("unsupported".into())
-    }
+//! An nftables table as a switch, through the `nft` program.
+//!
+//! The [`Ledger`] does the accounting. `follow` feeds it events and listings, and `share` writes to the table.
+
+mod commands;
+mod follow;
+mod ledger;
+mod monitor;
+mod program;
+mod share;
+mod target;
+mod vetting;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use flowme_model::record::{CounterId, Marks};
+use flowme_model::{SwitchName, Vocabulary};
+use foldhash::HashMap;
+use tokio::sync::Notify;
+use tracing::warn;
+
+use self::ledger::Ledger;
+use self::monitor::Monitor;
+use self::program::Error;
+pub(crate) use self::target::Target;
+use super::{Growth, Move, Switch, TableChange, Uninstalled};
+use crate::failure::bad_input;
+
+pub(crate) struct NftablesSwitch {
+    target: Target,
+    ledger: Ledger,
+    monitor: Option<Monitor>,
+    monitor_started: Option<Instant>,
+    /// When the rules were last listed, unless the table has changed since.
+    listed: Option<Instant>,
+    changed: Arc<Notify>,
+    /// When each kind of trouble was last logged.
+    complaints: HashMap<String, Instant>,
 }
-pub(crate) struct NftablesSwitch;
+
 impl NftablesSwitch {
-    pub(crate) fn open(_: Target, _: bool) -> Result<Self> {
-        unimplemented!()
+    /// Reads the table, and checks that it can be written to if counters are to be shared.
+    pub(crate) fn open(target: Target, shares: bool) -> Result<Self> {
+        let table = match program::list_table(&target) {
+            Err(Error::Absent) => return Err(bad_input(format!("there is no table {target}; see `nft list tables`"))),
+            listed => listed.with_context(|| format!("cannot read the table {target}"))?,
+        };
+        let is_foreign = shares && vetting::belongs_to_iptables(&table);
+        if is_foreign {
+            warn!(table = %target, "only reading, as shared counters would lock iptables out of this table");
+        } else if shares {
+            program::rehearse(&[commands::add_counter(&target, CounterId::default())])
+                .with_context(|| format!("cannot write to the table {target}"))?;
+        }
+        let mut switch = Self {
+            target,
+            ledger: Ledger::new(shares && !is_foreign),
+            monitor: None,
+            monitor_started: None,
+            listed: None,
+            changed: Arc::default(),
+            complaints: HashMap::default(),
+        };
+        switch.refresh()?;
+        // What has been counted so far is only a starting point.
+        switch.ledger.take_growth();
+        Ok(switch)
     }
-    pub(crate) fn name(&self) -> Result<flowme_model::SwitchName> {
-        unimplemented!()
+
+    pub(crate) fn name(&self) -> Result<SwitchName> {
+        Ok(self.target.to_string().replace([' ', '/'], "-").parse()?)
+    }
+
+    /// Handles start afresh when the kernel does, so they only mean something together with this.
+    fn origin(&self) -> String {
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        format!("{} {}", boot.trim(), self.target)
+    }
+
+    fn take_reading(&mut self) -> Result<Growth, Error> {
+        self.drain_events();
+        self.repoint_rules()?;
+        self.take_counts()?;
+        let growth = self.ledger.take_growth();
+        for entry in self.ledger.newly_blind() {
+            warn!(table = %self.target, rule = %entry, "a rule has no counter of its own, so its queries have gaps");
+        }
+        if let Err(error) = self.delete_idle_counters() {
+            self.complain(format_args!("cannot delete shared counters: {error}"));
+        }
+        Ok(growth)
     }
 }
-pub(crate) fn uninstall(_: Target) -> Result<Uninstalled> {
-    unimplemented!()
-}
+
 impl Switch for NftablesSwitch {
     fn table_changes(&mut self) -> Result<Vec<TableChange>> {
-        unimplemented!()
+        self.drain_events();
+        if self.listed.is_none()
+            && let Err(error) = self.refresh()
+        {
+            self.complain(error);
+        }
+        Ok(self.ledger.table_changes())
     }
-    fn assign(&mut self, _: &[Move]) -> Result<()> {
-        unimplemented!()
+
+    fn assign(&mut self, moves: &[Move]) -> Result<()> {
+        self.ledger.assign(moves);
+        Ok(())
     }
+
     fn read(&mut self) -> Result<Option<Growth>> {
-        unimplemented!()
+        Ok(self.take_reading().map_err(|error| self.complain(error)).ok())
     }
+
     fn on_change(&self) -> Arc<Notify> {
-        unimplemented!()
+        Arc::clone(&self.changed)
     }
-    fn vocabulary(&self, _: &mut Vocabulary) {}
+
+    fn vocabulary(&self, vocabulary: &mut Vocabulary) {
+        self.ledger.entries().for_each(|entry| vocabulary.add_entry(entry));
+    }
+
+    fn write_marks(&self, marks: &mut Marks) {
+        self.ledger.write_marks(&self.origin(), marks);
+    }
+
+    fn resume(&mut self, marks: &Marks) -> bool {
+        let Some(ledger) = self.ledger.resumed(&self.origin(), marks) else { return false };
+        // The monitor's events go on from the table as it was opened, not from the marks.
+        (self.ledger, self.monitor, self.monitor_started, self.listed) = (ledger, None, None, None);
+        true
+    }
+}
+
+/// Takes every shared counter out of a table.
+pub(crate) fn uninstall(target: Target) -> Result<Uninstalled> {
+    let mut switch = NftablesSwitch::open(target, true)?;
+    // Under a plan that places nothing, no rule belongs on a shared counter.
+    switch.ledger.assign(&[]);
+    let removed = Uninstalled { counters: switch.ledger.pool_count(), entries: switch.ledger.misplaced().count() };
+    switch.repoint_rules()?;
+    switch.refresh()?;
+    switch.delete_idle_counters()?;
+    let table = switch.refresh()?;
+    let left: Vec<_> = table.rules.values().filter(|rule| !commands::shared_counters(rule).is_empty()).collect();
+    ensure!(
+        switch.ledger.pool_count() == 0,
+        "{} still has shared counters, used by the rules with the handles {:?}; stop its agent, or edit them by hand",
+        switch.target,
+        left.iter().map(|rule| rule.handle).collect::<Vec<_>>(),
+    );
+    Ok(removed)
 }

@@ -1,4 +1,5 @@
 pub(crate) mod kafka;
+pub(crate) mod nft;
 pub(crate) mod ovs;
 pub(crate) mod process;
 #[allow(dead_code)]

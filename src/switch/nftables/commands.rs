@@ -1,0 +1,50 @@
+//! The commands by which shared counters enter and leave a table.
+
+use flowme_model::nftables::Rule;
+use flowme_model::record::{CounterId, Counters};
+use serde_json::{Value as Json, json};
+
+use super::Target;
+
+/// A counter whose name is this and a number is FlowME's.
+const PREFIX: &str = "flowme_";
+
+pub(super) fn counter_id(name: &str) -> Option<CounterId> {
+    let counter = CounterId::new(name.strip_prefix(PREFIX)?.parse().ok()?);
+    (counter_name(counter) == name).then_some(counter)
+}
+
+fn counter_name(counter: CounterId) -> String {
+    format!("{PREFIX}{counter}")
+}
+
+/// The shared counters that a rule refers to.
+pub(super) fn shared_counters(rule: &Rule) -> Counters {
+    rule.counter_names().filter_map(counter_id).collect()
+}
+
+/// Leaves a counter that exists as it is.
+pub(super) fn add_counter(target: &Target, counter: CounterId) -> Json {
+    json!({"add": {"counter": {"family": target.family, "table": target.name, "name": counter_name(counter)}}})
+}
+
+/// Fails while a rule refers to the counter.
+pub(super) fn delete_counter(target: &Target, counter: CounterId) -> Json {
+    json!({"delete": {"counter": {"family": target.family, "table": target.name, "name": counter_name(counter)}}})
+}
+
+/// Puts a rule on just these shared counters. It keeps its place and handle, and fails if the rule is gone.
+pub(super) fn repoint(rule: &Rule, counters: &[CounterId]) -> Json {
+    let is_kept = |statement: &&Json| statement["counter"].as_str().and_then(counter_id).is_none();
+    let (conditions, actions) = rule.statements.split_at(rule.end_of_conditions());
+    let shared: Vec<Json> = counters.iter().map(|&counter| json!({"counter": counter_name(counter)})).collect();
+    let statements: Vec<&Json> =
+        conditions.iter().filter(is_kept).chain(&shared).chain(actions.iter().filter(is_kept)).collect();
+    let mut replacement = json!({
+        "family": rule.family, "table": rule.table, "chain": rule.chain, "handle": rule.handle, "expr": statements,
+    });
+    if let Some(comment) = &rule.comment {
+        replacement["comment"] = comment.as_str().into();
+    }
+    json!({"replace": {"rule": replacement}})
+}

@@ -1,0 +1,84 @@
+//! Runs the `nft` program.
+
+use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use flowme_model::nftables::{Listing, Table};
+use serde_json::{Value as Json, json};
+
+use super::Target;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    #[error("cannot run `nft`: {0} (install nftables, and put its folder on PATH)")]
+    Missing(io::Error),
+    #[error("`nft` is not permitted to do this (it takes CAP_NET_ADMIN, and a table that no other process owns)")]
+    Forbidden,
+    #[error("`nft` finds no such table, rule or counter")]
+    Absent,
+    #[error("`nft` failed: {0}")]
+    Refused(String),
+    #[error("cannot read what `nft` printed: {0}")]
+    Unreadable(#[from] serde_json::Error),
+}
+
+/// A program that prints in English, and that Ctrl-C leaves alone, as a last reading is still to come then.
+pub(super) fn command(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command.env("LC_ALL", "C").process_group(0).stdin(Stdio::null()).stdout(Stdio::piped());
+    command
+}
+
+/// The table, without the elements of its named sets.
+pub(super) fn list_table(target: &Target) -> Result<Table, Error> {
+    list(&["-j", "--terse", "list", "table", &target.family, &target.name])
+}
+
+/// The table's named counters alone.
+pub(super) fn list_counters(target: &Target) -> Result<Table, Error> {
+    list(&["-j", "list", "counters", "table", &target.family, &target.name])
+}
+
+/// Carries out all of a batch of commands, or none.
+pub(super) fn commit(batch: &[Json]) -> Result<(), Error> {
+    run(&["-j", "-f", "-"], Some(batch)).map(drop)
+}
+
+/// Has the kernel check a batch, and returns the instructions that its rules compile to.
+pub(super) fn rehearse(batch: &[Json]) -> Result<String, Error> {
+    run(&["--check", "--debug=netlink", "-j", "-f", "-"], Some(batch))
+}
+
+/// The instructions that the kernel has for the table's rules.
+pub(super) fn disassemble(target: &Target) -> Result<String, Error> {
+    run(&["--debug=netlink", "--terse", "list", "table", &target.family, &target.name], None)
+}
+
+fn list(args: &[&str]) -> Result<Table, Error> {
+    let mut listing: Listing = serde_json::from_str(&run(args, None)?)?;
+    Ok(listing.tables.pop().unwrap_or_default())
+}
+
+fn run(args: &[&str], batch: Option<&[Json]>) -> Result<String, Error> {
+    let mut nft = command("nft");
+    let mut child = nft.args(args).stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().map_err(Error::Missing)?;
+    let stdin = child.stdin.take();
+    let output = std::thread::scope(|scope| {
+        if let Some((mut stdin, batch)) = stdin.zip(batch) {
+            // If the pipe breaks, the exit status says why.
+            scope.spawn(move || stdin.write_all(json!({ "nftables": batch }).to_string().as_bytes()));
+        }
+        child.wait_with_output().map_err(|error| Error::Refused(error.to_string()))
+    })?;
+    if output.status.success() {
+        return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
+    }
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    Err(match complaint.lines().find(|line| !line.trim().is_empty()) {
+        Some(line) if line.contains("Operation not permitted") => Error::Forbidden,
+        Some(line) if line.contains("Error: No such file or directory") => Error::Absent,
+        Some(line) => Error::Refused(line.replace(flowme_model::is_control, " ")),
+        None => Error::Refused(output.status.to_string()),
+    })
+}
