@@ -57,6 +57,8 @@ pub(crate) struct Status {
     pub(crate) entries: usize,
     /// The plan's counters, once one has been applied.
     pub(crate) counters: Option<usize>,
+    /// When that was.
+    pub(crate) counting_since: Option<Moment>,
 }
 
 pub(crate) struct Agent {
@@ -75,7 +77,7 @@ enum Phase {
     /// No plan is applied until one has these entries. A table can be far larger than the counter budget, so a plan
     /// made from part of it would leave the rest with nowhere to count.
     AwaitingPlan(HashSet<EntryId>),
-    Counting,
+    Counting(Moment),
 }
 
 impl Agent {
@@ -102,26 +104,30 @@ impl Agent {
     }
 
     pub(crate) fn status(&self) -> Status {
-        let counters = matches!(self.phase, Phase::Counting).then_some(self.plan.layout.counters.len());
-        Status { entries: self.table.len(), counters }
+        let counting_since = if let Phase::Counting(since) = self.phase { Some(since) } else { None };
+        Status {
+            entries: self.table.len(),
+            counters: counting_since.map(|_| self.plan.layout.counters.len()),
+            counting_since,
+        }
     }
 
     pub(crate) fn handle(&mut self, event: Event, now: Moment) -> Vec<Action> {
         match event {
-            Event::Table(changes) => self.follow_table(changes),
+            Event::Table(changes) => self.follow_table(changes, now),
             Event::Ports(ports) if ports == self.registration.profile.ports => Vec::new(),
             Event::Ports(ports) => {
                 self.registration.profile.ports = ports;
                 vec![Action::Publish(Outgoing::Registration(self.registration.clone()))]
             }
-            Event::Plans(changes) => self.follow_plan(&changes),
+            Event::Plans(changes) => self.follow_plan(&changes, now),
             Event::Tick => vec![Action::Read],
             Event::Stop { is_last } => {
                 self.is_last = is_last;
                 vec![Action::Read]
             }
             Event::Counted(growth) => {
-                let layout = matches!(self.phase, Phase::Counting).then_some(&self.plan.layout);
+                let layout = matches!(self.phase, Phase::Counting(_)).then_some(&self.plan.layout);
                 let is_held = |entry: &Entry| matches!(self.table.get(&entry.id()), Some((_, None)));
                 self.scribe.note(&growth);
                 let mut reading = self.meter.take_reading(growth, layout, is_held, now);
@@ -131,7 +137,7 @@ impl Agent {
         }
     }
 
-    fn follow_table(&mut self, changes: Vec<TableChange>) -> Vec<Action> {
+    fn follow_table(&mut self, changes: Vec<TableChange>, now: Moment) -> Vec<Action> {
         let mut added = Vec::new();
         for change in &changes {
             match change {
@@ -147,11 +153,11 @@ impl Agent {
         }
         let mut actions: Vec<_> = changes.into_iter().map(|change| Action::Publish(Outgoing::Table(change))).collect();
         // An entry that went and came back may still be in the plan.
-        actions.extend(self.apply(added, false));
+        actions.extend(self.apply(added, false, now));
         actions
     }
 
-    fn follow_plan(&mut self, changes: &[PlanChange]) -> Vec<Action> {
+    fn follow_plan(&mut self, changes: &[PlanChange], now: Moment) -> Vec<Action> {
         let (mut touched, mut is_whole, mut has_new_queries) = (Vec::new(), false, false);
         for change in changes {
             if !self.plan.apply(change) {
@@ -160,15 +166,15 @@ impl Agent {
             touched.extend(change.placed.iter().map(|placed| placed.0).chain(change.removed.iter().copied()));
             is_whole |= change.is_snapshot();
             has_new_queries |= !change.layout.admitted.is_empty();
-            if let Phase::Counting = self.phase {
+            if let Phase::Counting(_) = self.phase {
                 self.meter.note(change.layout.clone());
             }
         }
-        self.apply(if is_whole { self.table.keys().copied().collect() } else { touched }, has_new_queries)
+        self.apply(if is_whole { self.table.keys().copied().collect() } else { touched }, has_new_queries, now)
     }
 
     /// Brings some entries in line with the plan. The reading that follows is the starting point of new queries.
-    fn apply(&mut self, mut entries: Vec<EntryId>, mut read: bool) -> Vec<Action> {
+    fn apply(&mut self, mut entries: Vec<EntryId>, mut read: bool, now: Moment) -> Vec<Action> {
         match &mut self.phase {
             Phase::AwaitingTable => return Vec::new(),
             Phase::AwaitingPlan(awaited) => {
@@ -176,11 +182,11 @@ impl Agent {
                 if !awaited.is_empty() || self.plan.profile.as_ref() != Some(&self.registration.profile) {
                     return Vec::new();
                 }
-                self.phase = Phase::Counting;
+                self.phase = Phase::Counting(now);
                 self.plan.layout.snapshot().into_iter().for_each(|snapshot| self.meter.note(snapshot.into()));
                 (entries, read) = (self.table.keys().copied().collect(), true);
             }
-            Phase::Counting => {}
+            Phase::Counting(_) => {}
         }
         let moves: Vec<Move> = (entries.into_iter())
             .filter_map(|entry| {

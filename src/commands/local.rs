@@ -102,6 +102,16 @@ impl LocalFleet {
             failure = self.agents.failure() => failure,
         }?;
         answers.retain(|answer| self.queries.contains(&answer.query));
+        // The server may close a window before it has heard of a switch, but here it is known that there is one.
+        for Member { profile, status, .. } in &self.members {
+            let since = status.borrow().counting_since;
+            for answer in answers.iter_mut().filter(|answer| since.is_none_or(|since| answer.end <= since)) {
+                if let Err(place) = answer.missing.binary_search(&profile.name) {
+                    answer.missing.insert(place, profile.name.clone());
+                    answer.complete = false;
+                }
+            }
+        }
         Ok(answers)
     }
 
@@ -123,7 +133,7 @@ impl LocalFleet {
             ">MATCHED NO ENTRY",
         ]);
         for Member { profile, simulated, status } in &self.members {
-            let (Status { entries, counters }, traffic) =
+            let (Status { entries, counters, .. }, traffic) =
                 (*status.borrow(), simulated.as_ref().map(SimulatedSwitch::traffic));
             let counters = counters.unwrap_or(0);
             table.row([

@@ -1,15 +1,22 @@
 //! Agents, simulated switches and the dataflows on virtual time, checked against a naive oracle.
 
+mod crashes;
 mod oracle;
 mod world;
 
 use fastrand::Rng;
+use flowme_model::record::{Assembler, Message};
 use flowme_model::{read_queries, read_tables};
 
 use self::world::{Conditions, World};
 use crate::engine::{Batch, Engine};
 
 const CHANGES: usize = 40;
+
+fn over_the_wire<M: Message>(message: &M) -> M {
+    let mut assembler = Assembler::default();
+    message.encode().iter().find_map(|record| assembler.push(b"", record).unwrap()).unwrap()
+}
 
 /// Makes random changes, with traffic between and during them, and checks everything after each burst.
 fn check_random_changes(seeds: std::ops::Range<u64>, conditions: Conditions) {

@@ -11,10 +11,10 @@ use crate::support::kafka::Broker;
 use crate::support::process::eventually;
 use crate::support::{Finish, Scratch, assert_has, counts, flowme, frames, items, total};
 
-const EDGE: [&str; 2] = ["--flows", "examples/edge.flows"];
+pub(crate) const EDGE: [&str; 2] = ["--flows", "examples/edge.flows"];
 
 /// A capture for the example table, all of which it matches, with its packets and bytes.
-fn traffic(scratch: &Scratch) -> (String, (u64, u64)) {
+pub(crate) fn traffic(scratch: &Scratch) -> (String, (u64, u64)) {
     let capture = scratch.generated("pcap", &["traffic", EDGE[0], EDGE[1]]);
     let counts = counts(&frames(&capture));
     (capture, counts)

@@ -7,12 +7,14 @@
 mod apache_kafka;
 mod cluster;
 mod corpus;
+mod crashes;
 mod files;
 mod generate;
 mod lattice;
 mod nftables;
 mod open_vswitch;
 mod openflow;
+mod peers;
 mod plan;
 mod run;
 mod support;

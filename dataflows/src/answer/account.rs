@@ -173,10 +173,12 @@ impl Account {
                 gains.gaps.extend(slots.values().chain(missed_start).map(|tenure| tenure.query));
             }
         }
+        // A removed switch's agent may get one more reading out, which does not bring the switch back.
+        let stays_closed = ledger.has_stopped && !self.is_registered && ledger.incarnation == Some(reading.incarnation);
+        ledger.has_stopped = reading.is_last || stays_closed;
         (ledger.incarnation, ledger.origin) = (Some(reading.incarnation), Some(reading.origin));
         ledger.readings = reading.sequence.saturating_add(1);
         ledger.events = reading.earlier_events.saturating_add(reading.events());
-        ledger.has_stopped = reading.is_last;
         self.is_stored = false;
         gains
     }

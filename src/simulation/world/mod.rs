@@ -8,13 +8,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use flowme_dataflows::answer::{self, Windowing};
 use flowme_model::record::{
-    Answer, Assembler, Incarnation, Ledger, LiveQuery, Message, Plan, PlanChange, PlanVersion, QueryId, QuerySpec,
-    Reading, Registration, Totals,
+    Answer, Incarnation, Ledger, LiveQuery, Plan, PlanChange, PlanVersion, QueryId, QuerySpec, Reading, Registration,
+    Totals,
 };
 use flowme_model::{Counts, Entry, Moment, Profile, Row, SwitchName};
 
 use self::checks::assert_fewest_moves;
 use super::oracle::{Match, Packet, Question, Rule};
+use super::over_the_wire;
 use crate::agent::{Agent, Event, Outgoing, drive};
 use crate::engine::{Batch, Engine};
 use crate::packet::Frame;
@@ -82,11 +83,6 @@ pub(super) struct World {
 
 fn entry_of(rule: &Rule) -> Entry {
     rule.to_string().parse().unwrap()
-}
-
-fn over_the_wire<M: Message>(message: &M) -> M {
-    let mut assembler = Assembler::default();
-    message.encode().iter().find_map(|record| assembler.push(b"", record).unwrap()).unwrap()
 }
 
 fn start_engine(workers: usize) -> Engine {

@@ -76,17 +76,13 @@ fn totals_are_exact_while_entries_and_queries_churn<R: Rig>(shares: bool) {
                     trial.send(port, 2);
                 }
                 _ => {
-                    if !R::TELLS_LAST_COUNTS {
-                        trial.check_totals();
-                    }
                     trial.rig.remove(port);
                     trial.entries.remove(&port);
                 }
             }
             trial.fleet.run(rng.bool());
         }
-        let gaps = trial.check_totals();
-        assert!(gaps == 0 || !R::TELLS_LAST_COUNTS);
+        assert_eq!(trial.check_totals(), 0);
         assert!(trial.queries["all"].1.packets > 100);
     }
 }

@@ -14,9 +14,6 @@ use crate::switch::simulated::{DEFAULT_BUDGET, SimulatedSwitch};
 use crate::switch::{Switch, nftables, openflow};
 
 pub(super) trait Rig {
-    /// Whether an entry's last counts can be had after it has gone.
-    const TELLS_LAST_COUNTS: bool = true;
-
     /// Runs a test where the switch can be reached.
     fn in_place(test: impl FnOnce()) {
         test();
@@ -138,8 +135,6 @@ fn run(program: &str, arguments: &str) -> String {
 }
 
 impl Rig for Nftables {
-    const TELLS_LAST_COUNTS: bool = false;
-
     /// Runs the calling test again, in a network namespace of its own.
     fn in_place(test: impl FnOnce()) {
         const INSIDE: &str = "FLOWME_TEST_IN_NAMESPACE";

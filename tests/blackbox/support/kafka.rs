@@ -26,7 +26,10 @@ impl Broker {
     }
 
     pub(crate) fn real() -> Self {
-        let address = std::env::var("FLOWME_TEST_BROKERS").expect("FLOWME_TEST_BROKERS is not set");
+        Self::at(std::env::var("FLOWME_TEST_BROKERS").expect("FLOWME_TEST_BROKERS is not set"))
+    }
+
+    pub(crate) fn at(address: String) -> Self {
         Self { address, prefix: format!("test-{:x}", fastrand::u64(..)), mock: None }
     }
 
@@ -108,7 +111,7 @@ impl Broker {
         records
     }
 
-    fn config(&self) -> ClientConfig {
+    pub(crate) fn config(&self) -> ClientConfig {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &self.address);
         config

@@ -185,8 +185,7 @@ impl Books {
             }
         });
         if !flow.tally.is_pooled && flow.is_wanted() {
-            // The entry's counter may be retired by now, so the entry itself says which queries this is for.
-            self.growth.credit(&flow.entry, None, growth);
+            self.growth.credit(&flow.entry, flow.tally.counters.as_ref(), growth);
             self.growth.lost.extend((!is_whole).then_some(Loss::Entry(flow.entry)));
         }
         self.growth.outdates_marks = true;

@@ -1,0 +1,106 @@
+//! One switch with its agent, and its share of the topics.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::{Arc, Mutex};
+
+use flowme_model::record::{Incarnation, PlanChange, QueryId, Reading, Registration};
+use flowme_model::{Counts, Entry, Moment, Profile};
+
+use super::switch::{Driver, Hardware};
+use crate::agent::{Agent, Event, Inheritance, Outgoing, drive};
+use crate::simulation::oracle::Rule;
+use crate::simulation::over_the_wire;
+use crate::switch::TableChange;
+
+type Traffic = BTreeMap<QueryId, Counts>;
+
+pub(super) struct Host {
+    pub(super) profile: Profile,
+    is_durable: bool,
+    /// How many milliseconds its clock is ahead.
+    skew: i64,
+    pub(super) hardware: Arc<Mutex<Hardware>>,
+    pub(super) rules: Vec<Rule>,
+    /// The agent, with the number of plans that it has read.
+    running: Option<(Agent, Driver, usize)>,
+    runs: u64,
+    /// What the agent has yet to get onto the bus, each with the true traffic as of then.
+    outbox: VecDeque<(Outgoing, Traffic)>,
+    pub(super) flows: BTreeSet<Entry>,
+    pub(super) plans: Vec<PlanChange>,
+    pub(super) readings: Vec<Reading>,
+    handovers: Inheritance,
+    pub(super) traffic: Traffic,
+    /// Each query's traffic before the first stored reading that names it.
+    pub(super) before_start: Traffic,
+}
+
+impl Host {
+    pub(super) fn new(profile: Profile, is_durable: bool, skew: i64) -> Self {
+        Self {
+            profile,
+            is_durable,
+            skew,
+            hardware: Arc::default(),
+            rules: Vec::new(),
+            running: None,
+            runs: 0,
+            outbox: VecDeque::new(),
+            flows: BTreeSet::new(),
+            plans: Vec::new(),
+            readings: Vec::new(),
+            handovers: Inheritance::default(),
+            traffic: Traffic::new(),
+            before_start: Traffic::new(),
+        }
+    }
+
+    pub(super) fn kill_agent(&mut self) {
+        self.running = None;
+        self.outbox.clear();
+    }
+
+    /// Lets the agent act, and starts one if there is none. It gets at most so many of the plans that wait for it.
+    pub(super) fn run_agent(&mut self, plans: usize, tick: bool, now: Moment) {
+        // An agent waits for the broker.
+        self.publish(usize::MAX);
+        let now = Moment::from_millis(now.millis().strict_add_signed(self.skew));
+        let is_new = self.running.is_none();
+        let mut outgoing = Vec::new();
+        let (agent, driver, read) = self.running.get_or_insert_with(|| {
+            self.runs += 1;
+            let mut agent = Agent::new(Registration::new(self.profile.clone(), Incarnation::new(self.runs)));
+            let mut driver = Driver::open(&self.hardware, self.is_durable);
+            outgoing.extend(agent.take_over(self.handovers.clone(), &mut driver));
+            let stale = self.flows.iter().filter(|entry| !self.hardware.lock().unwrap().entries.contains_key(entry));
+            outgoing.extend(stale.cloned().map(TableChange::Removed).map(Outgoing::Table));
+            (agent, driver, 0)
+        });
+        let until = if is_new { self.plans.len() } else { self.plans.len().min(read.saturating_add(plans)) };
+        let plans = Event::Plans(self.plans[std::mem::replace(read, until)..until].to_vec());
+        outgoing.extend(drive(agent, driver, [plans].into_iter().chain(tick.then_some(Event::Tick)), now).unwrap());
+        self.outbox.extend(outgoing.into_iter().map(|message| (message, self.traffic.clone())));
+    }
+
+    /// Gets at most so many of the agent's messages onto the bus.
+    pub(super) fn publish(&mut self, count: usize) {
+        for (message, traffic) in self.outbox.drain(..count.min(self.outbox.len())) {
+            let mut stored = None;
+            match message {
+                Outgoing::Registration(_) => unreachable!("the switch has no ports"),
+                Outgoing::Table(TableChange::Added(entry)) => _ = self.flows.insert(entry),
+                Outgoing::Table(TableChange::Removed(entry)) => _ = self.flows.remove(&entry),
+                Outgoing::Handover(handover) => {
+                    assert!(self.handovers.follow(over_the_wire(&*handover)));
+                    stored = Some(handover.reading);
+                }
+                Outgoing::Reading(reading) => self.readings.push(over_the_wire(stored.insert(*reading))),
+            }
+            for (_, tenure) in stored.iter().flat_map(|reading| &reading.changes).flat_map(|change| &change.admitted) {
+                self.before_start
+                    .entry(tenure.query)
+                    .or_insert(traffic.get(&tenure.query).copied().unwrap_or_default());
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Agents and servers that die at any step, on a bus that delays, repeats and reorders records.
+
+mod host;
+mod server;
+mod switch;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use fastrand::Rng;
+use flowme_model::record::{LiveQuery, QueryId, QuerySpec};
+use flowme_model::{Counts, Entry, Moment, Profile};
+
+use self::host::Host;
+use self::server::{Fate, Server};
+use super::oracle::{Match, Question, Rule};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const STEPS: usize = 120;
+
+struct Schedule {
+    rng: Rng,
+    now: Moment,
+    hosts: Vec<Host>,
+    server: Server,
+    questions: BTreeMap<QueryId, Question>,
+    serial: u16,
+    /// Whether only such things happen as cost no traffic.
+    is_lossless: bool,
+}
+
+impl Schedule {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let is_lossless = rng.bool();
+        let host = |number| {
+            let profile = Profile::new(format!("s{number}").parse().unwrap());
+            Host::new(profile, is_lossless || rng.bool(), [0, 0, -90_000, 90_000][rng.usize(..4)])
+        };
+        let hosts: Vec<Host> = (0..2).map(host).collect();
+        let now = Moment::from_millis(1_000_000);
+        let mut schedule =
+            Self { rng, now, hosts, server: Server::default(), questions: BTreeMap::new(), serial: 0, is_lossless };
+        (0..16).for_each(|number| schedule.add_rule(number % 2));
+        (0..6).for_each(|_| schedule.add_query());
+        schedule.settle();
+        schedule
+    }
+
+    fn step(&mut self) {
+        self.now = self.now + Duration::from_millis(self.rng.u64(1..150));
+        (0..3).for_each(|_| self.send_packet());
+        let number = self.rng.usize(..self.hosts.len());
+        let host = &mut self.hosts[number];
+        match self.rng.u8(..24) {
+            0..6 => host.run_agent(self.rng.usize(..4), self.rng.bool(), self.now),
+            6..9 => host.publish(self.rng.usize(1..4)),
+            9 => host.kill_agent(),
+            10 => host.readings.extend(self.rng.choice(&host.readings).cloned()),
+            11..17 => self.server.step(&mut self.hosts, Fate::Hasty, self.now, &mut self.rng),
+            17 => self.server.step(&mut self.hosts, Fate::Fatal, self.now, &mut self.rng),
+            18 | 19 => self.add_rule(number),
+            20 | 21 => self.remove_rule(number),
+            22 => self.add_query(),
+            _ => {
+                let chosen = self.rng.choice(self.questions.keys().copied().collect::<Vec<_>>());
+                self.questions.retain(|&id, _| Some(id) != chosen);
+                self.server.queries.retain(|query| Some(query.id) != chosen);
+            }
+        }
+    }
+
+    fn add_rule(&mut self, host: usize) {
+        self.serial += 1;
+        let rule = Rule { priority: self.serial, matches: Match::random(&mut self.rng, 0.8), cookie: self.rng.u8(..3) };
+        self.hosts[host].hardware.lock().unwrap().entries.insert(entry_of(&rule), Counts::ZERO);
+        self.hosts[host].rules.push(rule);
+    }
+
+    fn remove_rule(&mut self, number: usize) {
+        let host = &mut self.hosts[number];
+        let Some(chosen) = self.rng.choice(0..host.rules.len()) else { return };
+        // An entry that comes and goes while no agent looks leaves no trace, so none could flag it.
+        host.run_agent(0, true, self.now);
+        host.publish(usize::MAX);
+        let entry = entry_of(&host.rules.swap_remove(chosen));
+        let mut hardware = host.hardware.lock().unwrap();
+        let last = hardware.entries.remove(&entry).unwrap();
+        hardware.removed.insert(entry, last);
+        drop(hardware);
+        if self.is_lossless {
+            host.run_agent(0, true, self.now);
+            host.publish(usize::MAX);
+        }
+    }
+
+    fn add_query(&mut self) {
+        self.serial += 1;
+        let (id, question) = (QueryId::new(self.serial.into()), Question::random(&mut self.rng));
+        let spec = QuerySpec::new(question.to_string().parse().unwrap());
+        self.server.queries.insert(LiveQuery::new(id, id.to_string().parse().unwrap(), self.now, spec));
+        self.questions.insert(id, question);
+    }
+
+    fn send_packet(&mut self) {
+        let (number, counts) = (self.rng.usize(..self.hosts.len()), Counts::new(1, self.rng.u64(60..1500)));
+        let host = &mut self.hosts[number];
+        let Some(rule) = self.rng.choice(&host.rules) else { return };
+        *host.hardware.lock().unwrap().entries.get_mut(&entry_of(rule)).unwrap() += counts;
+        for (id, _) in self.questions.iter().filter(|(_, question)| question.is_satisfied_by(number, rule)) {
+            *host.traffic.entry(*id).or_default() += counts;
+        }
+    }
+
+    /// Lets everything run undisturbed for some windows.
+    fn settle(&mut self) {
+        for _ in 0..5 {
+            self.now = self.now.next_boundary(INTERVAL);
+            for host in &mut self.hosts {
+                host.run_agent(usize::MAX, true, self.now);
+                host.publish(usize::MAX);
+            }
+            self.server.step(&mut self.hosts, Fate::Thorough, self.now, &mut self.rng);
+        }
+    }
+
+    /// Returns the number of totals with traffic that were exact.
+    fn check(&self) -> usize {
+        let mut exact = 0;
+        for (id, question) in &self.questions {
+            let answer = &self.server.answers[&id.to_string()];
+            let since_start =
+                |host: &Host| host.traffic.get(id).copied().unwrap_or_default().since(host.before_start[id]);
+            let expected: Counts = self.hosts.iter().map(since_start).sum();
+            assert!(answer.complete && answer.end == self.now);
+            assert!(
+                answer.total().since(expected).is_zero(),
+                "{question} has {:?}, more than {expected:?}",
+                answer.total()
+            );
+            if self.is_lossless || answer.gaps == 0 {
+                assert_eq!(answer.total(), expected, "{question}, with {} gaps", answer.gaps);
+                exact += usize::from(!expected.is_zero());
+            }
+        }
+        exact
+    }
+}
+
+fn entry_of(rule: &Rule) -> Entry {
+    rule.to_string().parse().unwrap()
+}
+
+fn check_schedules(seeds: Range<u64>) {
+    let mut exact = 0;
+    for seed in seeds.clone() {
+        let outcome = std::panic::catch_unwind(|| {
+            let mut schedule = Schedule::new(seed);
+            (0..STEPS).for_each(|_| schedule.step());
+            schedule.settle();
+            schedule.check()
+        });
+        exact += outcome.unwrap_or_else(|_| panic!("the schedule with seed {seed} failed"));
+    }
+    assert!(exact > seeds.count(), "too few totals were checked for equality");
+}
+
+#[test]
+fn every_total_is_exact_or_flagged() {
+    check_schedules(0..100);
+}
+
+#[test]
+#[ignore = "takes a minute or two"]
+fn every_total_is_exact_or_flagged_in_a_thousand_more_schedules() {
+    check_schedules(100..1100);
+}
