@@ -7,14 +7,17 @@ mod cluster;
 mod commands;
 mod engine;
 mod failure;
+mod forecast;
 mod input;
 mod lattice;
+mod lookout;
 mod output;
 mod packet;
 mod server;
 #[cfg(test)]
 mod simulation;
 mod switch;
+mod web;
 mod workload;
 
 use std::process::ExitCode;

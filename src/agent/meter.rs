@@ -22,7 +22,6 @@ pub(super) struct Meter {
     changes: Vec<Arc<LayoutChange>>,
     counters: BTreeMap<CounterId, Counts>,
     held: BTreeMap<Entry, Counts>,
-    unmatched: Option<Counts>,
 }
 
 impl Meter {
@@ -37,7 +36,6 @@ impl Meter {
             changes: Vec::new(),
             counters: BTreeMap::new(),
             held: BTreeMap::new(),
-            unmatched: None,
         }
     }
 
@@ -96,8 +94,7 @@ impl Meter {
             is_open
         });
 
-        self.unmatched = growth.unmatched.map(|grown| self.unmatched.unwrap_or_default() + grown).or(self.unmatched);
-        reading.unmatched = self.unmatched;
+        reading.coverage = growth.coverage;
         reading.lost = growth.lost;
         reading.earlier_events = self.events;
         self.events += reading.events();

@@ -59,6 +59,7 @@ pub(crate) struct Status {
     pub(crate) counters: Option<usize>,
     /// When that was.
     pub(crate) counting_since: Option<Moment>,
+    pub(crate) last_reading: Option<Moment>,
 }
 
 pub(crate) struct Agent {
@@ -69,6 +70,7 @@ pub(crate) struct Agent {
     phase: Phase,
     meter: Meter,
     scribe: Scribe,
+    last_reading: Option<Moment>,
     is_last: bool,
 }
 
@@ -90,6 +92,7 @@ impl Agent {
             phase: Phase::AwaitingTable,
             meter,
             scribe: Scribe::default(),
+            last_reading: None,
             is_last: false,
         }
     }
@@ -109,6 +112,7 @@ impl Agent {
             entries: self.table.len(),
             counters: counting_since.map(|_| self.plan.layout.counters.len()),
             counting_since,
+            last_reading: self.last_reading,
         }
     }
 
@@ -130,6 +134,7 @@ impl Agent {
                 let layout = matches!(self.phase, Phase::Counting(_)).then_some(&self.plan.layout);
                 let is_held = |entry: &Entry| matches!(self.table.get(&entry.id()), Some((_, None)));
                 self.scribe.note(&growth);
+                self.last_reading = Some(now);
                 let mut reading = self.meter.take_reading(growth, layout, is_held, now);
                 reading.is_last = self.is_last;
                 vec![Action::Publish(Outgoing::Reading(Box::new(reading)))]

@@ -71,6 +71,12 @@ impl Memory {
         subscription
     }
 
+    pub(super) fn extent(&self, topic: &Topic) -> std::ops::Range<i64> {
+        let log = self.log(topic);
+        let log = log.borrow();
+        log.records.keys().next().copied().unwrap_or(log.end)..log.end
+    }
+
     fn log(&self, topic: &Topic) -> Arc<watch::Sender<Log>> {
         let mut topics = self.topics.lock().unwrap_or_else(PoisonError::into_inner);
         let empty = || Arc::new(watch::Sender::new(Log { is_compacted: topic.is_compacted(), ..Log::default() }));

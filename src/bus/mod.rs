@@ -6,6 +6,7 @@ mod memory;
 mod subscription;
 mod topic;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -151,6 +152,14 @@ impl Bus {
         match self {
             Self::Kafka(kafka) => kafka.subscribe(&topic, selection).await,
             Self::Memory(memory) => Ok(memory.subscribe(&topic, selection)),
+        }
+    }
+
+    /// The offsets that each of a topic's partitions has.
+    pub(crate) async fn extents(&self, topic: &Topic) -> Result<Vec<Range<i64>>> {
+        match self {
+            Self::Kafka(kafka) => kafka.extents(topic).await,
+            Self::Memory(memory) => Ok(Vec::from([memory.extent(topic)])),
         }
     }
 

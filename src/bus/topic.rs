@@ -14,6 +14,7 @@ pub(crate) enum Topic {
     /// The common topic for answers, or the one that a query chose.
     Answers(Option<TopicName>),
     Rejects,
+    Bulletins,
     Concepts,
 }
 
@@ -30,6 +31,7 @@ impl Topic {
             Self::Answers(None) => "answers",
             Self::Answers(Some(chosen)) => return format!("{prefix}.answers.{chosen}"),
             Self::Rejects => "rejects",
+            Self::Bulletins => "bulletins",
             Self::Concepts => "concepts",
         };
         format!("{prefix}.{ending}")
@@ -56,6 +58,7 @@ impl Topic {
             }
             Self::Queries | Self::Flows | Self::Switches => &[("cleanup.policy", "compact"), ("segment.ms", "3600000")],
             Self::Readings => &[("cleanup.policy", "delete"), ("retention.ms", "86400000"), ("segment.ms", "3600000")],
+            Self::Bulletins => &[("cleanup.policy", "delete"), ("retention.ms", "3600000"), ("segment.ms", "600000")],
             Self::Answers(_) | Self::Rejects | Self::Concepts => &[("cleanup.policy", "delete")],
         }
     }

@@ -7,14 +7,14 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
-use super::args::{IntervalArg, KafkaArgs};
+use super::args::{IntervalArg, KafkaArgs, WebArgs};
 use super::runtime;
 use super::switches::{Opened, SwitchArgs, play_when_planned};
 use crate::agent::{self, Status};
 use crate::failure::bad_input;
 use crate::input::check_one_stdin;
-use crate::output;
 use crate::output::units::counted;
+use crate::{output, web};
 
 /// Serve one switch: publish its table, apply its plan, and publish its readings
 #[derive(Args)]
@@ -30,6 +30,8 @@ pub(super) struct Agent {
     interval: IntervalArg,
     #[command(flatten)]
     source: SwitchArgs,
+    #[command(flatten)]
+    web: WebArgs,
     #[command(flatten)]
     kafka: KafkaArgs,
 }
@@ -66,11 +68,15 @@ impl Agent {
         let playback = self.source.playback()?;
 
         runtime::until_stopped(async |stop| {
+            let (status, watched) = watch::channel(Status::default());
+            if let Some(settings) = self.web.settings(false)? {
+                let url = web::serve_agent(settings, watched.clone(), self.interval.interval).await?;
+                info!("the probes and metrics are at {url}");
+            }
             let start = async { tokio::try_join!(self.kafka.connect(), self.source.open(&tables)) };
             let Some((bus, mut opened)) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
             let Opened { mut profile, switch, simulated } = opened.pop().context("there is no switch to serve")?;
             profile.name = name.clone();
-            let (status, watched) = watch::channel(Status::default());
             // The traffic stops first, so that the last reading has all of it.
             let stop_agent = CancellationToken::new();
             let traffic = async {
@@ -79,7 +85,7 @@ impl Agent {
                     play_when_planned(playback, switch.clone(), watched, stop.clone()).await?;
                     let traffic = switch.traffic();
                     let (packets, unmatched) = (traffic.received.packets, traffic.unmatched.packets);
-                    info!(switch = %name, packets, unmatched, looped = traffic.looped, "played the capture");
+                    info!(switch = %name, packets, unmatched, looped = switch.looped(), "played the capture");
                 }
                 stop.cancelled().await;
                 anyhow::Ok(())

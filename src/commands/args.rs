@@ -1,5 +1,6 @@
 //! Flags that several commands share.
 
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,6 +14,7 @@ use crate::bus::{Bus, KafkaSettings};
 use crate::failure::bad_input;
 use crate::input::{Source, read_text};
 use crate::server;
+use crate::web::{self, Web};
 
 const MOST_WORKERS: u64 = 256;
 
@@ -145,6 +147,66 @@ impl ServerArgs {
             lattices,
         }
     }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Web")]
+pub(super) struct WebArgs {
+    /// Where to serve the web view, the API, /metrics and the probes, or `none` [default: 127.0.0.1:7170, or another port if that is taken; none for an agent]
+    #[arg(long, env = "FLOWME_LISTEN", value_name = "ADDR", value_parser = listen)]
+    listen: Option<Listen>,
+    /// A file with the token that clients must give; FLOWME_TOKEN may hold it instead. Any address but loopback needs one
+    #[arg(long, env = "FLOWME_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<Source>,
+}
+
+#[derive(Clone, Copy)]
+struct Listen(Option<SocketAddr>);
+
+fn listen(text: &str) -> Result<Listen, String> {
+    let address = match text.trim() {
+        "none" => return Ok(Listen(None)),
+        port if port.parse::<u16>().is_ok() => format!("127.0.0.1:{port}"),
+        port if port.starts_with(':') => format!("0.0.0.0{port}"),
+        address => address.to_owned(),
+    };
+    let found = address.to_socket_addrs().ok().and_then(Iterator::min);
+    found
+        .map(Some)
+        .map(Listen)
+        .ok_or_else(|| "write an address and a port, such as 127.0.0.1:7170, or `none`".to_owned())
+}
+
+impl WebArgs {
+    /// Nothing if there is to be no web server.
+    pub(super) fn settings(&self, by_default: bool) -> Result<Option<web::Settings>> {
+        const SHORTEST_TOKEN: usize = 16;
+        let address = match self.listen {
+            Some(Listen(None)) => return Ok(None),
+            None if !by_default => return Ok(None),
+            listen => listen.and_then(|listen| listen.0),
+        };
+        let token = secret(self.token_file.as_ref(), "FLOWME_TOKEN")?;
+        if token
+            .as_ref()
+            .is_some_and(|token| token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()))
+        {
+            return Err(bad_input(format!(
+                "the token must have at least {SHORTEST_TOKEN} ASCII characters and no space; `openssl rand -hex 32` makes one"
+            )));
+        }
+        Ok(Some(web::Settings { address, token }))
+    }
+
+    pub(super) async fn start(&self) -> Result<Option<Web>> {
+        let Some(settings) = self.settings(true)? else { return Ok(None) };
+        Web::start(settings).await.map(Some)
+    }
+}
+
+/// A secret from a file, or else from a variable. It has no flag, as any user can see a process's arguments.
+pub(super) fn secret(file: Option<&Source>, variable: &str) -> Result<Option<String>> {
+    Ok(file.map(read_text).transpose()?.or_else(|| std::env::var(variable).ok()).map(|text| text.trim().to_owned()))
 }
 
 #[derive(Args)]

@@ -10,12 +10,12 @@ use flowme_model::record::QuerySpec;
 use flowme_model::{Profile, Row, read_queries};
 use tokio_util::sync::CancellationToken;
 
-use super::args::{ServerArgs, duration};
+use super::args::{ServerArgs, WebArgs, duration};
 use super::local::LocalFleet;
 use super::runtime;
 use super::switches::Opened;
 use crate::bus::Bus;
-use crate::output::{self, print_answers};
+use crate::output::{self, AnswerPrinter};
 use crate::packet::Frame;
 use crate::switch::simulated::{DEFAULT_BUDGET, SimulatedSwitch};
 use crate::workload::{Shares, frame_for};
@@ -43,6 +43,8 @@ pub(super) struct Demo {
     duration: Option<Duration>,
     #[command(flatten)]
     server: ServerArgs,
+    #[command(flatten)]
+    web: WebArgs,
 }
 
 impl Demo {
@@ -53,10 +55,16 @@ impl Demo {
         );
         queries.iter().for_each(|line| output::note(format_args!("  {}: {}", line.name, line.query.text())));
         output::note("");
-        let queries = queries.into_iter().map(|line| (line.name, QuerySpec::new(line.query))).collect();
+        let by_switch = |query| {
+            let mut spec = QuerySpec::new(query);
+            spec.by_switch = true;
+            spec
+        };
+        let queries = queries.into_iter().map(|line| (line.name, by_switch(line.query))).collect();
 
         runtime::until_stopped(async |stop| {
-            let mut fleet = LocalFleet::start(Bus::in_process(), self.server.settings(), queries).await?;
+            let mut fleet =
+                LocalFleet::start(Bus::in_process(), self.server.settings(), queries, self.web.start().await?).await?;
             let stop_traffic = stop.child_token();
             for (seed, (name, label)) in (0..).zip(SWITCHES) {
                 let profile =
@@ -64,16 +72,22 @@ impl Demo {
                 fleet.add_switch(Opened::simulated(profile, busy_switch(seed, stop_traffic.clone())));
             }
             let mut has_shown_switches = as_json;
+            let mut printer = match AnswerPrinter::for_stdout() {
+                live @ AnswerPrinter::Live { .. } if !as_json => live,
+                _ => AnswerPrinter::tables_or_json(as_json),
+            };
             let show = async {
                 loop {
-                    let answers = fleet.next_answers().await?;
+                    let mut answers = fleet.next_answers().await?;
                     if !fleet.is_counting() {
                         continue;
                     }
                     if !std::mem::replace(&mut has_shown_switches, true) {
                         output::line(format_args!("{}\n", fleet.summary()))?;
                     }
-                    print_answers(&answers, as_json)?;
+                    // The split by switch is for the web view. Here it would only crowd the table.
+                    answers.iter_mut().filter(|_| !as_json).for_each(|answer| answer.switches = None);
+                    printer.print(&answers)?;
                 }
             };
             let shown: Result<()> = tokio::select! {

@@ -6,13 +6,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use flowme_dataflows::lattice::{Options, Reduced};
-use flowme_model::record::{LiveQuery, QueryId, QuerySpec};
-use flowme_model::{Moment, Profile, SwitchName, Vocabulary};
+use flowme_model::{Profile, SwitchName, Vocabulary};
 use serde::Serialize;
 
 use super::args::{ConceptBudgetArg, KafkaArgs, TableArgs, WorkersArg};
 use super::{runtime, why};
-use crate::engine::{Batch, LatticeEngine};
+use crate::engine::LatticeEngine;
 use crate::failure::bad_input;
 use crate::input::{Source, check_one_stdin, load_context, load_queries, load_tables, warn_about_queries};
 use crate::lattice::{Diagram, Format, Labels, Mirror, Subject};
@@ -149,23 +148,10 @@ impl Lattice {
     }
 
     fn live(&self, switch: &SwitchName) -> Result<Subject> {
-        let fleet = runtime::to_completion(async { StoredFleet::load(&self.kafka.connect().await?).await })?;
-        let mut entries: Vec<_> =
-            fleet.entries.into_iter().filter(|entry| entry.0 == *switch).map(|entry| entry.1).collect();
-        entries.sort();
-        entries.dedup();
-        let profile = fleet.profiles.into_iter().find(|profile| profile.name == *switch);
-        if profile.is_none() && entries.is_empty() {
-            return Err(bad_input(format!("the fleet has no switch named {switch}")));
-        }
-        let (names, queries) = fleet.queries.into_iter().map(|live| (live.name, live.spec.query)).unzip();
-        Ok(Subject {
-            switch: profile.unwrap_or_else(|| Profile::new(switch.clone())),
-            entries,
-            names,
-            queries,
-            labels: None,
-        })
+        let load =
+            async { StoredFleet::load_where(&self.kafka.connect().await?, |name| name == switch.as_str()).await };
+        Subject::live(switch, runtime::to_completion(load)?)
+            .ok_or_else(|| bad_input(format!("the fleet has no switch named {switch}")))
     }
 
     fn reduce<'a>(&self, subject: &'a Subject) -> (Summary, Option<Diagram<'a>>) {
@@ -216,32 +202,19 @@ impl Lattice {
             .flat_map(|labels| labels.attributes.keys())
             .map(|term| term.parse())
             .collect::<Result<_, _>>()?;
-        let mut engine = LatticeEngine::start(self.workers.workers, options, false)?;
-
-        let live = |(id, (name, query)): (u64, (&_, &_))| {
-            LiveQuery::new(QueryId::new(id), Clone::clone(name), Moment::default(), QuerySpec::new(Clone::clone(query)))
-        };
-        let queries = (0..).zip(subject.names.iter().zip(&subject.queries)).map(|query| (live(query), 1)).collect();
-        let mut batch = Batch { queries, profiles: vec![(subject.switch.clone(), 1)], ..Batch::default() };
-        let mut chunks = subject.entries.chunks(self.batch.map_or(usize::MAX, NonZeroUsize::get)).peekable();
+        let engine = LatticeEngine::start(self.workers.workers, options, false)?;
         let progress = output::progress("building the lattice", self.batch.map(|_| subject.entries.len() as u64));
         let mut mirror = Mirror::new(self.output.is_some());
-        loop {
-            batch.entries.extend(
-                chunks.next().into_iter().flatten().map(|entry| ((subject.switch.name.clone(), entry.clone()), 1)),
-            );
-            progress.inc(batch.entries.len() as u64);
-            mirror.apply(engine.step(std::mem::take(&mut batch))?);
-            if !mirror.is_kept {
-                let budget = count(self.budget.concept_budget);
-                return Err(bad_input(format!(
-                    "the lattice has more than the budget of {budget} concepts; try --reduced, or a larger --concept-budget"
-                )));
-            }
-            if chunks.peek().is_none() {
-                return Ok(mirror);
-            }
+        subject.build(engine, self.batch.map_or(usize::MAX, NonZeroUsize::get), &mut mirror, |fed| {
+            progress.inc(fed as u64)
+        })?;
+        if !mirror.is_kept {
+            let budget = count(self.budget.concept_budget);
+            return Err(bad_input(format!(
+                "the lattice has more than the budget of {budget} concepts; try --reduced, or a larger --concept-budget"
+            )));
         }
+        Ok(mirror)
     }
 }
 

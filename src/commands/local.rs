@@ -11,14 +11,15 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::switches::Opened;
-use super::watch::AnswerFeed;
 use crate::agent::{self, Status};
 use crate::bus::{Bus, Record, Start, Topic};
 use crate::cluster::{Peers, Seat};
-use crate::output::Table;
+use crate::lookout::AnswerFeed;
 use crate::output::units::{count, share};
+use crate::output::{self, Table};
 use crate::server::{self, Server};
 use crate::switch::simulated::SimulatedSwitch;
+use crate::web::Web;
 
 pub(super) struct Member {
     pub(super) profile: Profile,
@@ -65,6 +66,7 @@ impl LocalFleet {
         bus: Bus,
         settings: server::Settings,
         queries: Vec<(QueryName, QuerySpec)>,
+        web: Option<Web>,
     ) -> Result<Self> {
         bus.ensure(&[Topic::Queries]).await?;
         bus.publish(
@@ -75,6 +77,11 @@ impl LocalFleet {
         let started = Server::start(bus.clone(), settings, Peers::new(Seat::ALONE), vec![None]).await?;
         let mut answers = AnswerFeed::new(bus.clone(), Start::End);
         answers.follow(None).await?;
+
+        if let Some(web) = web {
+            web.attach(bus.clone());
+            output::note(format_args!("The web view is at {}", web.url));
+        }
 
         let mut server = Tasks::default();
         server.running.spawn(started.run(server.stop.clone()));
@@ -94,14 +101,14 @@ impl LocalFleet {
         self.members.iter().all(|member| member.status.borrow().counters.is_some())
     }
 
-    /// The next answers to our own queries. Nothing is lost if the wait is cancelled.
+    /// The next answers, less those to the queries of others on the same brokers. Nothing is lost if the wait is cancelled.
     pub(super) async fn next_answers(&mut self) -> Result<Vec<Answer>> {
         let mut answers = tokio::select! {
             answers = self.answers.next() => answers,
             failure = self.server.failure() => failure,
             failure = self.agents.failure() => failure,
         }?;
-        answers.retain(|answer| self.queries.contains(&answer.query));
+        answers.retain(|answer| matches!(self.bus, Bus::Memory(_)) || self.queries.contains(&answer.query));
         // The server may close a window before it has heard of a switch, but here it is known that there is one.
         for Member { profile, status, .. } in &self.members {
             let since = status.borrow().counting_since;

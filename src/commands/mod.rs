@@ -7,11 +7,13 @@ mod explain;
 mod generate;
 mod lattice;
 mod local;
+mod manual;
 mod plan;
 mod query;
 mod run;
 mod runtime;
 mod serve;
+mod status;
 mod switch;
 mod switches;
 mod watch;
@@ -23,7 +25,7 @@ use tracing::Level;
 
 /// Exact answers to standing traffic questions, from the fewest switch counters.
 #[derive(Parser)]
-#[command(name = "flowme", version, after_help = "Start with: flowme demo")]
+#[command(name = "flowme", version, after_help = "Example: flowme demo")]
 pub(crate) struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -46,7 +48,10 @@ enum Command {
     Agent(agent::Agent),
     Query(query::QueryCommand),
     Watch(watch::Watch),
+    Status(status::Status),
     Switch(switch::SwitchCommand),
+    Completions(manual::Completions),
+    Man(manual::Manual),
 }
 
 impl Cli {
@@ -69,6 +74,9 @@ impl Cli {
             Command::Agent(agent) => agent.execute(self.json),
             Command::Query(query) => query.execute(self.json),
             Command::Switch(switch) => switch.execute(self.json),
+            Command::Status(status) => status.execute(self.json),
+            Command::Completions(completions) => completions.execute(),
+            Command::Man(manual) => manual.execute(),
             Command::Watch(watch) => watch.execute(self.json),
         }
     }
@@ -77,4 +85,16 @@ impl Cli {
 #[test]
 fn the_command_line_is_well_formed() {
     <Cli as clap::CommandFactory>::command().debug_assert();
+}
+
+#[test]
+fn every_help_has_an_example_that_parses() {
+    fn check(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let example = help.strip_prefix("Example: ").unwrap_or_else(|| panic!("{} has no example", command.get_name()));
+        let ours = example.split(['|', '>']).find(|part| part.trim_start().starts_with("flowme")).unwrap();
+        Cli::try_parse_from(ours.split_whitespace()).unwrap_or_else(|error| panic!("{example}: {error}"));
+        command.get_subcommands().for_each(check);
+    }
+    check(&<Cli as clap::CommandFactory>::command());
 }

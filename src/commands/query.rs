@@ -8,11 +8,12 @@ use serde_json::json;
 use tokio::task::block_in_place;
 
 use super::args::{KafkaArgs, TableArgs, fraction};
-use super::explain::Explanation;
+
 use super::plan::numbered;
 use super::runtime;
 use crate::bus::{Bus, Record, Topic};
 use crate::failure::bad_input;
+use crate::forecast::Forecast;
 use crate::input::{Source, check_one_stdin, load_queries, load_tables, parse_query};
 use crate::output::{self, Table};
 use crate::server::StoredFleet;
@@ -90,7 +91,7 @@ impl Add {
             Some(false) => ("started a new total for", false),
         };
 
-        let cost = block_in_place(|| Explanation::of(&spec.query, Some(&self.name), fleet))?;
+        let cost = block_in_place(|| Forecast::of(&spec.query, Some(&self.name), fleet))?;
         if let Some(objection) = cost.objection(self.max_share).filter(|_| !is_free) {
             if !self.force {
                 output::note(cost.table());
@@ -203,7 +204,7 @@ impl Explain {
             _ if self.kafka.brokers.is_some() => load_fleet(&self.kafka.connect().await?).await?,
             _ => return Err(bad_input("give --brokers HOSTS for the running fleet, or --flows FILE for saved tables")),
         };
-        let cost = block_in_place(|| Explanation::of(&query, None, fleet))?;
+        let cost = block_in_place(|| Forecast::of(&query, None, fleet))?;
         if as_json { output::json(&cost) } else { cost.print() }?;
         cost.warn_of_straddling();
         Ok(())

@@ -9,7 +9,7 @@ use flowme_model::{Moment, QueryName, Vocabulary};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::args::{KafkaArgs, ServerArgs};
+use super::args::{KafkaArgs, ServerArgs, WebArgs};
 use super::local::LocalFleet;
 use super::runtime;
 use super::switches::{Opened, SwitchArgs, play_when_planned};
@@ -17,7 +17,7 @@ use crate::bus::Bus;
 use crate::failure::bad_input;
 use crate::input::{Source, check_one_stdin, load_queries, warn_about_queries};
 use crate::output::units::counted;
-use crate::output::{self, print_answers};
+use crate::output::{self, AnswerPrinter};
 
 /// Answer queries for some switches, with everything in one process
 ///
@@ -35,6 +35,8 @@ pub(super) struct Run {
     server: ServerArgs,
     #[command(flatten)]
     switches: SwitchArgs,
+    #[command(flatten)]
+    web: WebArgs,
     #[command(flatten)]
     kafka: KafkaArgs,
 }
@@ -61,11 +63,12 @@ impl Run {
 
         runtime::until_stopped(async |stop| {
             let start = async {
+                let web = self.web.start().await?;
                 let switches = self.switches.open(&tables).await?;
                 drop(tables);
                 warn_about_queries(&self.queries, &queries, &vocabulary_of(&switches)?);
                 let bus = if self.kafka.brokers.is_some() { self.kafka.connect().await? } else { Bus::in_process() };
-                let mut fleet = LocalFleet::start(bus, self.server.settings(), specs).await?;
+                let mut fleet = LocalFleet::start(bus, self.server.settings(), specs, web).await?;
                 switches.into_iter().for_each(|switch| fleet.add_switch(switch));
                 anyhow::Ok(fleet)
             };
@@ -108,7 +111,7 @@ async fn print_until_done(
     as_json: bool,
     stop: &CancellationToken,
 ) -> Result<()> {
-    let mut last_packet = None;
+    let (mut last_packet, mut printer) = (None, AnswerPrinter::tables_or_json(as_json));
     let progress = output::progress("planning and counting", None);
     while !unfinished.is_empty() {
         tokio::select! {
@@ -117,7 +120,7 @@ async fn print_until_done(
             answers = fleet.next_answers() => {
                 let answers = answers?;
                 progress.finish_and_clear();
-                print_answers(&answers, as_json)?;
+                printer.print(&answers)?;
                 // A switch that has no room for a query will never complete it, and one of another process is not ours to wait for.
                 let is_awaited = |answer: &Answer| {
                     let mut ours = fleet.members.iter().map(|member| &member.profile.name);
@@ -135,7 +138,7 @@ async fn print_until_done(
 
 fn summarise(fleet: &LocalFleet, as_json: bool) -> Result<()> {
     for member in &fleet.members {
-        if let Some(looped @ 1..) = member.simulated.as_ref().map(|switch| switch.traffic().looped) {
+        if let Some(looped @ 1..) = member.simulated.as_ref().map(|switch| switch.looped()) {
             let packets = counted(looped, "packet was", "packets were");
             output::warning(format_args!("{}: {packets} dropped in a loop between tables", member.profile.name));
         }

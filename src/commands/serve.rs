@@ -9,13 +9,14 @@ use flowme_model::record::FORMAT_VERSION;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::args::{KafkaArgs, ServerArgs};
+use super::args::{KafkaArgs, ServerArgs, WebArgs, secret};
 use super::runtime;
 use crate::bus::Fenced;
 use crate::cluster::{self, Address, Alarm, Breakup, Membership, Peers, Seat, Secret, restart};
 use crate::failure::{bad_input, is_bad_input};
-use crate::input::{Source, read_text};
+use crate::input::Source;
 use crate::server::{self, Server};
+use crate::web::Web;
 
 const MOST_PROCESSES: usize = 256;
 /// The pause before a restart, which keeps a lasting fault from becoming a busy loop.
@@ -31,6 +32,8 @@ pub(super) struct Serve {
     server: ServerArgs,
     #[command(flatten)]
     cluster: ClusterArgs,
+    #[command(flatten)]
+    web: WebArgs,
     #[command(flatten)]
     kafka: KafkaArgs,
 }
@@ -54,10 +57,11 @@ impl Serve {
         let settings = self.server.settings();
         let membership = self.membership(&settings)?;
         runtime::until_stopped(async |stop| {
+            let web = self.web.start().await?.inspect(|web| info!("the web view is at {}", web.url));
             let alarm = Alarm::default();
             restart::catch_network_panics(alarm.clone());
             // In a task of its own, as a step that waits for a lost peer blocks for ever.
-            let serving = tokio::spawn(serve(self.kafka, settings, membership, alarm.clone(), stop.clone()));
+            let serving = tokio::spawn(serve(self.kafka, settings, membership, web, alarm.clone(), stop.clone()));
             let outcome = tokio::select! {
                 outcome = serving => outcome?,
                 breakup = alarm.raised() => Err(breakup.into()),
@@ -89,10 +93,7 @@ impl Serve {
         {
             return Err(bad_input(format!("--peers names {twice} twice")));
         }
-        let secret = match secret_file {
-            Some(file) => Some(read_text(file)?),
-            None => std::env::var("FLOWME_SECRET").ok(),
-        };
+        let secret = secret(secret_file.as_ref(), "FLOWME_SECRET")?;
         let terms = [
             ("version", format!("{} (format {FORMAT_VERSION})", env!("CARGO_PKG_VERSION"))),
             ("--peers", peers.iter().map(Address::to_string).collect::<Vec<_>>().join(",")),
@@ -122,6 +123,7 @@ async fn serve(
     kafka: KafkaArgs,
     settings: server::Settings,
     membership: Option<Membership>,
+    web: Option<Web>,
     alarm: Alarm,
     stop: CancellationToken,
 ) -> Result<()> {
@@ -132,11 +134,11 @@ async fn serve(
                 None => Ok((Peers::new(Seat::ALONE), vec![None])),
             }
         })?;
-        let started = Server::start(bus, settings, peers.clone(), sockets).await;
+        let started = Server::start(bus.clone(), settings, peers.clone(), sockets).await;
         if started.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(Breakup::Deposed))) {
             peers.abdicate().await;
         }
-        started
+        started.inspect(|_| web.into_iter().for_each(|web| web.attach(bus.clone())))
     };
     let Some(server) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
     info!("serving");

@@ -2,27 +2,21 @@
 
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use flowme_model::record::{Answer, Offsets, decode_query};
-use flowme_model::{QueryName, TopicName};
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
-use tracing::warn;
+use flowme_model::QueryName;
+use flowme_model::record::{Offsets, decode_query};
 
 use super::args::KafkaArgs;
 use super::runtime;
-use crate::bus::{Bus, Delivered, Selection, Start, Topic};
-use crate::output::{self, print_answers};
+use crate::bus::{Start, Topic};
+use crate::failure::bad_input;
+use crate::lookout::AnswerFeed;
+use crate::output::{self, AnswerPrinter};
 use crate::server::StoredFleet;
 
-/// A window's answers come within this time of each other, and are shown together.
-const GATHER: Duration = Duration::from_millis(30);
-
-/// Subscribe to answers
+/// Subscribe to answers: a live table on a terminal, and one line for each in a pipe
 #[derive(Args)]
 #[command(after_help = "Example: flowme watch web dns --brokers kafka:9092 --json")]
 pub(super) struct Watch {
@@ -32,6 +26,9 @@ pub(super) struct Watch {
     /// Start with the oldest answers that Kafka still has, and not with the next
     #[arg(long)]
     from_beginning: bool,
+    /// Print CSV
+    #[arg(long)]
+    csv: bool,
     /// End after so many windows
     #[arg(long, value_name = "N")]
     windows: Option<NonZeroUsize>,
@@ -45,6 +42,13 @@ impl Watch {
     }
 
     async fn watch(&self, as_json: bool) -> Result<()> {
+        let mut printer = match (as_json, self.csv) {
+            (true, true) => return Err(bad_input("choose one of --json and --csv")),
+            (true, false) => AnswerPrinter::Json,
+            (false, true) => AnswerPrinter::Csv { has_header: false },
+            (false, false) if self.from_beginning => AnswerPrinter::Lines,
+            (false, false) => AnswerPrinter::for_stdout(),
+        };
         let bus = self.kafka.connect().await?;
         let is_wanted = |name: &QueryName| self.names.is_empty() || self.names.contains(name);
         bus.ensure(&[Topic::Queries]).await?;
@@ -75,66 +79,7 @@ impl Watch {
                     if let Some(most) = self.windows {
                         answers.retain(|answer| ends.contains(&answer.end) || ends.len() < most.get() && ends.insert(answer.end));
                     }
-                    print_answers(&answers, as_json)?;
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-/// The answers on any number of topics.
-pub(super) struct AnswerFeed {
-    bus: Bus,
-    start: Start,
-    topics: HashSet<Topic>,
-    readers: JoinSet<()>,
-    sender: mpsc::Sender<Result<Vec<Delivered>>>,
-    receiver: mpsc::Receiver<Result<Vec<Delivered>>>,
-    gathered: Vec<Answer>,
-}
-
-impl AnswerFeed {
-    pub(super) fn new(bus: Bus, start: Start) -> Self {
-        let (sender, receiver) = mpsc::channel(1);
-        Self { bus, start, topics: HashSet::new(), readers: JoinSet::new(), sender, receiver, gathered: Vec::new() }
-    }
-
-    /// Adds the common topic, or one that a query chose.
-    pub(super) async fn follow(&mut self, chosen: Option<TopicName>) -> Result<()> {
-        let topic = Topic::Answers(chosen);
-        if self.topics.insert(topic.clone()) {
-            self.bus.ensure(std::slice::from_ref(&topic)).await?;
-            let mut subscription = self.bus.subscribe(topic, Selection::from(self.start.clone())).await?;
-            let sender = self.sender.clone();
-            self.readers.spawn(async move { while sender.send(subscription.next().await).await.is_ok() {} });
-        }
-        Ok(())
-    }
-
-    /// Waits for answers, and returns them in order of their windows. Nothing is lost if the wait is cancelled.
-    pub(super) async fn next(&mut self) -> Result<Vec<Answer>> {
-        while self.gathered.is_empty() {
-            let records = self.receiver.recv().await;
-            self.gather(records)?;
-        }
-        let deadline = Instant::now() + GATHER;
-        while let Ok(records) = timeout_at(deadline, self.receiver.recv()).await {
-            self.gather(records)?;
-            if Instant::now() >= deadline {
-                break;
-            }
-        }
-        self.gathered.sort_by_key(|answer| answer.end);
-        Ok(std::mem::take(&mut self.gathered))
-    }
-
-    fn gather(&mut self, records: Option<Result<Vec<Delivered>>>) -> Result<()> {
-        for record in records.transpose()?.into_iter().flatten() {
-            match Answer::decode(record.value.as_deref().unwrap_or_default()) {
-                Ok(answer) => self.gathered.push(answer),
-                Err(error) => {
-                    warn!(offset = record.offset, "passing over a record that is no answer: {}", error.message)
+                    printer.print(&answers)?;
                 }
             }
         }

@@ -12,7 +12,9 @@ use differential_dataflow::input::InputSession;
 use flowme_dataflows::answer::{Event, Windowing, answer};
 use flowme_dataflows::plan::{home, plan};
 use flowme_dataflows::{Collection, Events, Step};
-use flowme_model::record::{Answer, Ledger, LiveQuery, Plan, PlanChange, PlanVersion, QueryId, Totals};
+use flowme_model::record::{
+    Answer, LastReport, Ledger, LiveQuery, Plan, PlanChange, PlanSize, PlanVersion, QueryId, Totals,
+};
 use flowme_model::{Entry, Profile, SwitchName};
 use timely::container::CapacityContainerBuilder;
 use timely::dataflow::channels::pact::Pipeline;
@@ -41,6 +43,8 @@ pub(crate) struct Outcome {
     pub(crate) plans: Vec<Arc<PlanChange>>,
     /// Changes to the number of a switch's entries that straddle a query.
     pub(crate) straddling: Vec<((SwitchName, QueryId), Step, isize)>,
+    pub(crate) sizes: Vec<(SwitchName, Option<PlanSize>)>,
+    pub(crate) reports: Vec<(SwitchName, LastReport)>,
     pub(crate) answers: Vec<Answer>,
     pub(crate) totals: Vec<Totals>,
     /// After a checkpoint, one list for each worker.
@@ -75,6 +79,8 @@ impl Engine {
         for share in self.0.step(batch.divide(self.0.count()))? {
             outcome.plans.extend(share.plans);
             outcome.straddling.extend(share.straddling);
+            outcome.sizes.extend(share.sizes);
+            outcome.reports.extend(share.reports);
             outcome.answers.extend(share.answers);
             outcome.totals.extend(share.totals);
             outcome.ledgers.extend(share.ledgers);
@@ -163,6 +169,8 @@ impl Handles {
             if let Some(windowing) = windowing {
                 let answered = answer(handles.events.to_stream(scope), queries, profiles, &planned, windowing);
                 collect(answered.answers, probe, &handles.outcome, |outcome| &mut outcome.answers);
+                collect(answered.reports, probe, &handles.outcome, |outcome| &mut outcome.reports);
+                collect(planned.sizes, probe, &handles.outcome, |outcome| &mut outcome.sizes);
                 collect(answered.totals, probe, &handles.outcome, |outcome| &mut outcome.totals);
                 collect(answered.ledgers, probe, &handles.outcome, |outcome| &mut outcome.ledgers);
             }

@@ -33,6 +33,10 @@ pub(crate) struct Diagram<'a> {
     pub(super) is_reduced: bool,
     /// The least size that is shown, and the number of concepts before the cut.
     pub(super) cut: Option<(usize, usize)>,
+    /// The query whose target and grounds stand out.
+    pub(super) lit: Option<usize>,
+    /// Whether only the concepts at and beneath that target are left.
+    is_focused: bool,
 }
 
 impl<'a> Diagram<'a> {
@@ -66,7 +70,7 @@ impl<'a> Diagram<'a> {
             attributes.into_iter().map(|attribute| attribute.0).collect(),
             nodes.into_iter().map(|node| node.0).collect(),
         );
-        Self { subject, attributes, nodes, edges, is_reduced: false, cut: None }
+        Self { subject, attributes, nodes, edges, is_reduced: false, cut: None, lit: None, is_focused: false }
     }
 
     /// The reduced structure. An entry is listed at its ground concept.
@@ -104,6 +108,28 @@ impl<'a> Diagram<'a> {
         }
     }
 
+    /// Whether a node is the lit query's target, or a ground beneath it.
+    pub(super) fn is_lit(&self, node: &Node) -> bool {
+        let is_beneath = |query| node.is_ground && node.vector.as_ref().is_some_and(|vector| vector.contains(query));
+        self.lit.is_some_and(|query| node.targets.contains(&query) || is_beneath(query))
+    }
+
+    /// If there are more than `most` concepts and a query is lit, keeps only those at and beneath its target.
+    pub(super) fn focus_if_over(&mut self, most: usize) {
+        let Some(query) = self.lit.filter(|_| self.nodes.len() > most) else { return };
+        let mut places = vec![None; self.nodes.len()];
+        for (node, place) in std::mem::take(&mut self.nodes).into_iter().zip(&mut places) {
+            if node.vector.as_ref().is_some_and(|vector| vector.contains(query)) {
+                *place = Some(self.nodes.len());
+                self.nodes.push(node);
+            }
+        }
+        let renumbered = |edges: Vec<(usize, usize)>| {
+            edges.into_iter().filter_map(|(parent, child)| places[parent].zip(places[child])).collect()
+        };
+        (self.edges, self.is_focused) = (self.edges.take().map(renumbered), true);
+    }
+
     /// Cuts off small concepts until at most `most` are left, and says whether it had to.
     pub(crate) fn cut_to(&mut self, most: usize) -> bool {
         self.nodes.get(most).map(|first_gone| first_gone.size + 1).map(|least| self.cut_below(least)).is_some()
@@ -113,6 +139,10 @@ impl<'a> Diagram<'a> {
     pub(crate) fn caption(&self) -> String {
         let all = counted(self.cut.map_or(self.nodes.len(), |cut| cut.1), "concept", "concepts");
         let kind = if self.is_reduced { "reduced to targets and grounds, " } else { "" };
+        let all = match self.lit.filter(|_| self.is_focused) {
+            Some(query) => format!("{all} at and beneath {}", self.subject.names[query]),
+            None => all,
+        };
         let cut = self.cut.map(|(least, _)| {
             format!("; cut to the {} with at least {}", count(self.nodes.len()), counted(least, "entry", "entries"))
         });

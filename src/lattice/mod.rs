@@ -1,16 +1,19 @@
 //! A lattice or a reduced structure, laid out for people: as JSON, DOT or SVG.
 
+mod build;
 mod diagram;
 mod export;
 mod layout;
 mod mirror;
 mod svg;
 
-use flowme_model::{Entry, Profile, Query, QueryName};
+use flowme_model::{Entry, Profile, Query, QueryName, SwitchName};
 
+pub(crate) use self::build::picture;
 pub(crate) use self::diagram::Diagram;
 pub(crate) use self::export::Format;
 pub(crate) use self::mirror::Mirror;
+use crate::server::StoredFleet;
 
 /// What a lattice is made from. Entries and queries are known by their positions here.
 pub(crate) struct Subject {
@@ -29,6 +32,18 @@ pub(crate) struct Labels {
 }
 
 impl Subject {
+    /// A switch of a fleet, if the fleet has it.
+    pub(crate) fn live(switch: &SwitchName, fleet: StoredFleet) -> Option<Self> {
+        let mut entries: Vec<_> =
+            fleet.entries.into_iter().filter(|entry| entry.0 == *switch).map(|entry| entry.1).collect();
+        entries.sort();
+        entries.dedup();
+        let profile = fleet.profiles.into_iter().find(|profile| profile.name == *switch);
+        let switch = profile.or_else(|| (!entries.is_empty()).then(|| Profile::new(switch.clone())))?;
+        let (names, queries) = fleet.queries.into_iter().map(|live| (live.name, live.spec.query)).unzip();
+        Some(Self { switch, entries, names, queries, labels: None })
+    }
+
     fn entry_label(&self, position: usize) -> String {
         self.labels.as_ref().map_or_else(|| format!("f{position}"), |labels| labels.objects[position].clone())
     }

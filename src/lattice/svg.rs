@@ -99,12 +99,16 @@ fn write_node(
     const TERMS_IN_TIP: usize = 40;
     let terms: Vec<_> =
         node.intent.iter().take(TERMS_IN_TIP).map(|&id| diagram.attributes[id as usize].as_str()).collect();
-    write!(
-        out,
-        r#"<g class="concept" transform="translate({x:.0},{y:.0})"><title>{}</title>"#,
-        escape(&terms.join("\n"))
-    )?;
+    let emphasis = match diagram.lit {
+        None => r#"class="concept""#,
+        Some(_) if diagram.is_lit(node) => r#"class="concept lit""#,
+        Some(_) => r#"class="concept" opacity="0.3""#,
+    };
+    write!(out, r#"<g {emphasis} transform="translate({x:.0},{y:.0})"><title>{}</title>"#, escape(&terms.join("\n")))?;
     let radius = RADIUS.max(3.2 * node.size.to_string().len() as f64 + 3.0);
+    if diagram.is_lit(node) {
+        write!(out, r##"<ellipse rx="{:.0}" ry="{}" fill="#34d399"/>"##, radius + 7.0, RADIUS + 7.0)?;
+    }
     write!(
         out,
         r#"<ellipse class="node" rx="{radius:.0}" ry="{RADIUS}" fill="{}"/><text class="size" y="3.5">{}</text>"#,

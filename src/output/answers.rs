@@ -1,19 +1,120 @@
-//! Answers, as JSON lines or as a table for each window.
+//! Answers, for people and for programs.
+
+use std::io::{self, Write};
 
 use anyhow::Result;
-use flowme_model::SwitchName;
+use console::Term;
 use flowme_model::record::Answer;
+use flowme_model::{QueryName, SwitchName};
 
 use super::units::{bit_rate, count, counted};
-use super::{Table, stdout};
+use super::{Table, printable, stdout};
 
-pub(crate) fn print_answers(answers: &[Answer], as_json: bool) -> Result<()> {
-    stdout(|out| {
-        if as_json {
-            return answers.iter().try_for_each(|answer| out.write_all(&answer.encode()).and_then(|()| writeln!(out)));
-        }
-        answers.chunk_by(|a, b| a.end == b.end).try_for_each(|window| writeln!(out, "{}\n", window_table(window)))
-    })
+const CSV_HEADER: &str =
+    "query,start,end,packets,bytes,total_packets,total_bytes,since,complete,missing,gaps,straddling";
+
+/// Prints answers as they come.
+pub(crate) enum AnswerPrinter {
+    Json,
+    Csv {
+        has_header: bool,
+    },
+    /// One line for each answer.
+    Lines,
+    /// One table for each window.
+    Tables,
+    /// One table that is drawn over, with each query's last answer and the lines that it took.
+    Live {
+        answers: Vec<Answer>,
+        drawn: usize,
+    },
+}
+
+impl AnswerPrinter {
+    pub(crate) fn tables_or_json(as_json: bool) -> Self {
+        if as_json { Self::Json } else { Self::Tables }
+    }
+
+    /// A live table on a terminal, and otherwise lines.
+    pub(crate) fn for_stdout() -> Self {
+        if Term::stdout().is_term() { Self::Live { answers: Vec::new(), drawn: 0 } } else { Self::Lines }
+    }
+
+    pub(crate) fn print(&mut self, new: &[Answer]) -> Result<()> {
+        stdout(|out| match self {
+            _ if new.is_empty() => Ok(()),
+            Self::Json => {
+                new.iter().try_for_each(|answer| out.write_all(&answer.encode()).and_then(|()| writeln!(out)))
+            }
+            Self::Csv { has_header } => {
+                if !std::mem::replace(has_header, true) {
+                    writeln!(out, "{CSV_HEADER}")?;
+                }
+                new.iter().try_for_each(|answer| write_csv(answer, out))
+            }
+            Self::Lines => new.iter().try_for_each(|answer| write_line(answer, out)),
+            Self::Tables => {
+                new.chunk_by(|a, b| a.end == b.end).try_for_each(|window| writeln!(out, "{}\n", window_table(window)))
+            }
+            Self::Live { answers, drawn } => {
+                keep_latest(answers, new);
+                redraw(&window_table(answers), drawn, out)
+            }
+        })
+    }
+}
+
+/// Keeps each query's last answer, in order of name. A query that has missed a whole window has been removed.
+fn keep_latest(answers: &mut Vec<Answer>, new: &[Answer]) {
+    let all = std::mem::take(answers).into_iter().chain(new.iter().cloned());
+    let latest: std::collections::BTreeMap<QueryName, Answer> =
+        all.map(|answer| (answer.query.clone(), answer)).collect();
+    let start = latest.values().map(|answer| answer.start).max();
+    answers.extend(latest.into_values().filter(|answer| Some(answer.end) >= start));
+}
+
+/// Draws over the last `drawn` lines. What would wrap or scroll is cut off, as it could not be drawn over.
+fn redraw(text: &str, drawn: &mut usize, out: &mut dyn Write) -> io::Result<()> {
+    let (rows, columns) = Term::stdout().size();
+    let mut lines: Vec<String> =
+        text.lines().map(|line| console::truncate_str(line, usize::from(columns).max(2) - 1, "…").into()).collect();
+    let room = usize::from(rows).max(4) - 1;
+    if lines.len() > room {
+        let hidden = lines.split_off(room - 1).len();
+        lines.push(format!("… {} more", count(hidden)));
+    }
+    if *drawn > 0 {
+        write!(out, "\x1b[{drawn}A\r\x1b[J")?;
+    }
+    *drawn = lines.len();
+    writeln!(out, "{}", lines.join("\n"))
+}
+
+fn write_line(answer: &Answer, out: &mut dyn Write) -> io::Result<()> {
+    let Answer { query, end, packets, bytes, total_packets, total_bytes, .. } = answer;
+    let figures = format!("packets={packets} bytes={bytes} total_packets={total_packets} total_bytes={total_bytes}");
+    writeln!(out, "{}", printable(&format!("{end} {query}: {figures} ({})", state_of(answer))))
+}
+
+fn write_csv(answer: &Answer, out: &mut dyn Write) -> io::Result<()> {
+    let Answer { start, end, packets, bytes, total_packets, total_bytes, since, complete, gaps, straddling, .. } =
+        answer;
+    let missing: Vec<&str> = answer.missing.iter().map(SwitchName::as_str).collect();
+    let (query, missing) = (csv_cell(answer.query.as_str()), csv_cell(&missing.join("/")));
+    writeln!(
+        out,
+        "{query},{start},{end},{packets},{bytes},{total_packets},{total_bytes},{since},{complete},{missing},{gaps},{straddling}"
+    )
+}
+
+/// Text that a spreadsheet shows as text. Some of them also start a cell at a semicolon, even within quotes.
+fn csv_cell(text: &str) -> String {
+    let is_formula =
+        |part: &str| part.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    let parts: Vec<String> =
+        text.split(';').map(|part| if is_formula(part) { format!("'{part}") } else { part.to_owned() }).collect();
+    let text = parts.join(";");
+    if text.contains([',', '"', ';']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
 }
 
 fn window_table(answers: &[Answer]) -> String {
@@ -50,4 +151,10 @@ fn some_of(switches: &[SwitchName]) -> String {
     const NAMED: usize = 3;
     let named = switches.iter().take(NAMED).map(SwitchName::as_str).collect::<Vec<_>>().join(", ");
     if switches.len() > NAMED { format!("{named} and {} more", count(switches.len() - NAMED)) } else { named }
+}
+
+#[test]
+fn a_csv_cell_is_never_a_formula() {
+    let cells = ["web", "=1+1", " @SUM(A1)", "a;-2", "a,\"b\""].map(csv_cell);
+    assert_eq!(cells, ["web", "'=1+1", "' @SUM(A1)", "\"a;'-2\"", "\"a,\"\"b\"\"\""]);
 }

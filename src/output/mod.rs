@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-pub(crate) use self::answers::print_answers;
+pub(crate) use self::answers::AnswerPrinter;
 pub(crate) use self::snippet::{Severity, point_at_line, point_into};
 pub(crate) use self::table::Table;
 use crate::failure::bad_input;

@@ -20,7 +20,7 @@ pub(super) async fn records(bus: &Bus, queries: &Queries, answers: Vec<Answer>) 
         if answer.straddling > 0 && answer.start <= answer.since {
             warn!(query = %answer.query, "{} it", counted(answer.straddling, "entry straddles", "entries straddle"));
         }
-        let chosen = queries.topic_of(&answer.query);
+        let chosen = queries.get(&answer.query).and_then(|query| query.spec.topic.clone());
         if !topics.contains_key(&chosen) {
             topics.insert(chosen.clone(), usable(bus, Topic::Answers(chosen.clone())).await);
         }

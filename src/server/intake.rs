@@ -99,13 +99,18 @@ impl Intake {
         }
     }
 
-    /// Reads the fleet's topics to their ends, and returns what is live as one batch.
-    pub(super) async fn catch_up(&mut self, topics: &mut FleetTopics) -> Result<Batch> {
+    /// Reads the fleet's topics to their ends, and returns what is live on the wanted switches as one batch.
+    pub(super) async fn catch_up(&mut self, topics: &mut FleetTopics, wants: impl Fn(&str) -> bool) -> Result<Batch> {
         let queries = self.queries.catch_up(&topics.queries.catch_up().await?, clock::now(), &mut self.rejects);
         let mut batch = Batch { queries: queries.into_iter().map(|query| (query, 1)).collect(), ..Batch::default() };
         self.take(&Topic::Switches, topics.switches.catch_up().await?, &mut batch);
         consolidate(&mut batch.profiles);
-        while let Some(records) = topics.flows.backlog().await? {
+        batch.profiles.retain(|(profile, _)| wants(profile.name.as_str()));
+        while let Some(mut records) = topics.flows.backlog().await? {
+            records.retain(|record| {
+                let switch = record.key.as_deref().and_then(|key| str::from_utf8(key).ok()?.split_once('/'));
+                switch.is_none_or(|(switch, _)| wants(switch))
+            });
             // Only what is left at the end is kept, so memory depends on the tables and not on their history.
             self.take(&Topic::Flows, records, &mut Batch::default());
         }
@@ -205,8 +210,13 @@ pub(crate) struct StoredFleet {
 
 impl StoredFleet {
     pub(crate) async fn load(bus: &Bus) -> Result<Self> {
+        Self::load_where(bus, |_| true).await
+    }
+
+    /// Only the switches whose names are wanted.
+    pub(crate) async fn load_where(bus: &Bus, wants: impl Fn(&str) -> bool) -> Result<Self> {
         let mut intake = Intake::new(bus, Seat::ALONE, Queries::new(Roster::default()), Progress::default());
-        let batch = intake.catch_up(&mut FleetTopics::open(bus, Seat::ALONE).await?).await?;
+        let batch = intake.catch_up(&mut FleetTopics::open(bus, Seat::ALONE).await?, wants).await?;
         let profiles = batch.profiles.into_iter().map(|update| update.0).collect();
         let entries = batch.entries.into_iter().map(|update| update.0).collect();
         Ok(Self { queries: in_order(batch.queries.into_iter().map(|update| update.0).collect()), profiles, entries })

@@ -4,6 +4,7 @@
 //! step `n`.
 
 mod answers;
+mod bulletin;
 mod concepts;
 mod intake;
 mod lattices;
@@ -23,6 +24,7 @@ use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
+use self::bulletin::Desk;
 pub(crate) use self::intake::StoredFleet;
 use self::intake::{Intake, Subscriptions};
 pub(crate) use self::lattices::LatticeSettings;
@@ -56,6 +58,7 @@ pub(crate) struct Server {
     subscriptions: Subscriptions,
     intake: Intake,
     store: Store,
+    desk: Desk,
     /// How far this process had read at a checkpoint, until all processes have stored that checkpoint's ledgers.
     checkpointed: Option<Progress>,
 }
@@ -70,8 +73,11 @@ impl Server {
         peers: Peers,
         sockets: Vec<Option<TcpStream>>,
     ) -> Result<Self> {
-        use Topic::{Answers, Assignments, Checkpoints, Flows, Queries as QueriesTopic, Readings, Rejects, Switches};
-        let topics = [QueriesTopic, Flows, Switches, Assignments, Readings, Checkpoints, Answers(None), Rejects];
+        use Topic::{
+            Answers, Assignments, Bulletins, Checkpoints, Flows, Queries as QueriesTopic, Readings, Rejects, Switches,
+        };
+        let topics =
+            [QueriesTopic, Flows, Switches, Assignments, Readings, Checkpoints, Answers(None), Rejects, Bulletins];
         let seat = peers.seat;
         if !seat.leads() {
             peers.leader_has_fenced().await;
@@ -87,7 +93,7 @@ impl Server {
         let mut intake = Intake::new(&bus, seat, Queries::new(roster), progress);
 
         // Plans can only be resumed in the step that brings their entries and queries.
-        let mut batch = intake.catch_up(&mut subscriptions.fleet).await?;
+        let mut batch = intake.catch_up(&mut subscriptions.fleet, |_| true).await?;
         info!(entries = batch.entries.len(), queries = batch.queries.len(), plans = plans.len(), "loaded the fleet");
         batch.resumed = plans;
         batch.events.extend(ledgers.into_iter().map(|ledger| Event::ResumeLedger(Box::new(ledger))));
@@ -100,9 +106,20 @@ impl Server {
             Some(settings) => Some(Lattices::start(&bus, settings).await?),
             None => None,
         };
-        let windowing = settings.windowing;
-        let mut server =
-            Self { bus, windowing, peers, lease, engine, lattices, subscriptions, intake, store, checkpointed: None };
+        let (windowing, desk) = (settings.windowing, Desk::new(seat, settings.windowing.interval));
+        let mut server = Self {
+            bus,
+            windowing,
+            peers,
+            lease,
+            engine,
+            lattices,
+            subscriptions,
+            intake,
+            store,
+            desk,
+            checkpointed: None,
+        };
         server.step(batch).await?;
         server.catch_up().await?;
         Ok(server)
@@ -154,14 +171,20 @@ impl Server {
             }
 
             let deadline: Moment = now.next_boundary(interval).min((now - grace).next_boundary(interval) + grace);
-            tokio::select! {
-                next = self.subscriptions.next() => {
-                    let (topic, records) = next?;
-                    self.intake.take(&topic, records, &mut batch);
+            loop {
+                let bulletin = self.desk.take_due(&self.intake);
+                within_patience(&stop, self.bus.publish(bulletin)).await.context("the server cannot publish")?;
+                tokio::select! {
+                    next = self.subscriptions.next() => {
+                        let (topic, records) = next?;
+                        self.intake.take(&topic, records, &mut batch);
+                    }
+                    () = self.desk.wait() => continue,
+                    () = self.peers.step_wanted() => {}
+                    () = clock::sleep_until(deadline, interval), if leads => {}
+                    () = stop.cancelled() => {}
                 }
-                () = self.peers.step_wanted() => {}
-                () = clock::sleep_until(deadline, interval), if leads => {}
-                () = stop.cancelled() => {}
+                break;
             }
         }
     }
@@ -172,6 +195,7 @@ impl Server {
         if let Some((lease, roster)) = self.lease.as_mut().zip(self.intake.queries.take_changed()) {
             lease.commit(self.store.roster(&roster)).await?;
         }
+        let start = std::time::Instant::now();
         self.peers.start_step();
         let outcome = block_in_place(|| self.engine.step(batch))?;
         self.lattices.iter().for_each(|lattices| lattices.follow(&outcome.kept_here));
@@ -182,6 +206,7 @@ impl Server {
         outcome.ledgers.iter().flatten().for_each(|ledger| records.extend(self.store.ledger(ledger)));
         self.checkpointed = (!outcome.ledgers.is_empty()).then(|| self.intake.progress());
         self.bus.publish(records).await?;
+        self.desk.note(&outcome, start.elapsed());
 
         // Answers go out with the totals that they lead to, or not at all. So no window is ever answered twice.
         let Some(lease) = &mut self.lease else { return Ok(()) };

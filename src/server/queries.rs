@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use flowme_model::record::{LiveQuery, Offsets, QueryId, QuerySpec, Roster, decode_query};
-use flowme_model::{Load, Moment, ParseError, QueryName, TopicName};
+use flowme_model::{Load, Moment, ParseError, QueryName};
 use foldhash::HashMap;
 
 use super::rejects::Rejects;
@@ -111,8 +111,12 @@ impl Queries {
         Ok(())
     }
 
-    pub(super) fn topic_of(&self, name: &QueryName) -> Option<TopicName> {
-        self.live.get(name)?.spec.topic.clone()
+    pub(super) fn get(&self, name: &QueryName) -> Option<&LiveQuery> {
+        self.live.get(name)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &LiveQuery> {
+        self.live.values()
     }
 
     /// The roster, if it has changed since it was last taken.

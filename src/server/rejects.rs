@@ -14,15 +14,17 @@ const LOGGED: usize = 10;
 pub(super) struct Rejects {
     bus: Bus,
     waiting: Vec<Reject>,
+    pub(super) count: u64,
 }
 
 impl Rejects {
     pub(super) fn new(bus: &Bus) -> Self {
-        Self { bus: bus.clone(), waiting: Vec::new() }
+        Self { bus: bus.clone(), waiting: Vec::new(), count: 0 }
     }
 
     pub(super) fn add(&mut self, topic: &Topic, record: &Delivered, reason: impl Display) {
         let topic = self.bus.name_of(topic);
+        self.count += 1;
         self.waiting.push(Reject::new(
             topic,
             record.partition,

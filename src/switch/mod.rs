@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use flowme_model::record::{CounterId, Counters, Loss, Marks};
+use flowme_model::record::{CounterId, Counters, Coverage, Loss, Marks};
 use flowme_model::{Counts, Entry, EntryId, Vocabulary};
 use serde::Serialize;
 use tokio::sync::Notify;
@@ -89,8 +89,8 @@ pub(crate) struct Growth {
     /// What entries counted while no plan placed them.
     pub(crate) held: Vec<(Entry, Counts)>,
     pub(crate) lost: Vec<Loss>,
-    /// The packets that matched no entry, if the switch can tell.
-    pub(crate) unmatched: Option<Counts>,
+    /// All traffic so far, and not only its growth, if the switch can tell.
+    pub(crate) coverage: Option<Coverage>,
     /// Whether older marks would now mislead, because counts came, went, started afresh or were sent elsewhere.
     pub(crate) outdates_marks: bool,
 }

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use differential_dataflow::difference::IsZero;
-use flowme_model::record::{CounterId, Incarnation, Layout, Ledger, Loss, PlanVersion, QueryId, Reading, Tenure};
+use flowme_model::record::{
+    CounterId, Incarnation, LastReport, Layout, Ledger, Loss, PlanVersion, QueryId, Reading, Tenure,
+};
 use flowme_model::{Counts, Entry, Moment, Profile, SwitchName};
 use foldhash::{HashMap, HashSet};
 
@@ -21,6 +23,7 @@ pub(super) struct Account {
     through: Moment,
     /// When the last reading was taken and when it arrived, each by its own clock.
     last: Option<(Moment, Moment)>,
+    last_report: LastReport,
     early: BTreeMap<(Incarnation, u64), (Reading, Moment)>,
     is_stored: bool,
 }
@@ -51,6 +54,7 @@ impl Account {
             ledger,
             through: Moment::default(),
             last: None,
+            last_report: LastReport::default(),
             early: BTreeMap::new(),
             is_stored: true,
         }
@@ -89,6 +93,7 @@ impl Account {
             through: self.through,
             counts_up_to: layout.slots.values().map(|tenure| tenure.query).max(),
             is_full: !layout.suspended.is_empty(),
+            last: self.last_report,
         }
     }
 
@@ -123,6 +128,7 @@ impl Account {
             );
             self.credit(&gains, window, reading.taken, catalog, credits);
 
+            (self.last_report.arrived, self.last_report.coverage) = (arrived, reading.coverage);
             let through = self.on_our_clock(reading.taken, arrived, windowing);
             self.through =
                 self.through.max(if reading.is_last { through.next_boundary(windowing.interval) } else { through });

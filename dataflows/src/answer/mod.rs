@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use differential_dataflow::difference::{IsZero, Semigroup};
-use flowme_model::record::{Answer, Ledger, LiveQuery, QueryId, Reading, Totals};
+use flowme_model::record::{Answer, LastReport, Ledger, LiveQuery, QueryId, Reading, Totals};
 use flowme_model::{Counts, Moment, Profile, SwitchName};
 use serde::{Deserialize, Serialize};
+use timely::dataflow::operators::vec::Map;
 
 use crate::plan::Planned;
 use crate::{Collection, Events};
@@ -55,6 +56,8 @@ pub struct Answered<'scope> {
     pub answers: Events<'scope, Answer>,
     /// The totals that those answers bring the queries to, to be stored with them.
     pub totals: Events<'scope, Totals>,
+    /// What each switch last reported, on the worker that keeps it.
+    pub reports: Events<'scope, (SwitchName, LastReport)>,
     /// The ledgers that a checkpoint asked for: one list from every worker, even if it is empty.
     pub ledgers: Events<'scope, Vec<Arc<Ledger>>>,
 }
@@ -72,8 +75,9 @@ pub fn answer<'scope>(
     let growth = accounted.growth.consolidate();
     let straddling = planned.straddling.clone().map(|(_, query)| query).consolidate();
     let fleet = windows::Fleet { queries, switches: planned.switches.clone(), straddling };
+    let reports = accounted.reports.clone().map(|report| (report.switch, report.last));
     let (answers, totals) = windows::close(for_windows, growth, accounted.reports, fleet, windowing);
-    Answered { answers, totals, ledgers: accounted.ledgers }
+    Answered { answers, totals, reports, ledgers: accounted.ledgers }
 }
 
 /// Where growth belongs: to a query, in the window with this end or the next that is open.
@@ -115,4 +119,5 @@ struct Report {
     counts_up_to: Option<QueryId>,
     /// Whether its budget keeps it from counting the rest.
     is_full: bool,
+    last: LastReport,
 }

@@ -8,7 +8,7 @@ mod straddling;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use flowme_model::record::{LiveQuery, Plan, PlanChange, PlanVersion, QueryId};
+use flowme_model::record::{LiveQuery, Plan, PlanChange, PlanSize, PlanVersion, QueryId};
 use flowme_model::{Entry, Profile, SwitchName};
 use timely::dataflow::operators::Concat;
 use timely::dataflow::operators::vec::Map;
@@ -27,6 +27,8 @@ pub struct Planned<'scope> {
     pub changes: Events<'scope, Arc<PlanChange>>,
     /// The switches that have a profile or an entry.
     pub switches: Collection<'scope, SwitchName>,
+    /// The size of each switch's plan when that changes, or nothing when the switch has gone.
+    pub sizes: Events<'scope, (SwitchName, Option<PlanSize>)>,
     /// A switch and a query, once for each of the switch's entries that straddles the query.
     pub straddling: Collection<'scope, (SwitchName, QueryId)>,
 }
@@ -69,6 +71,10 @@ pub fn plan<'scope>(
     let outputs = stepwise(inputs, "Plan", move |inputs, outputs| fleet.step(inputs, outputs));
     Planned {
         changes: events(&outputs, |output| if let Output::Change(change) = output { Some(change) } else { None }),
+        sizes: events(
+            &outputs,
+            |output| if let Output::Size(switch, size) = output { Some((switch, size)) } else { None },
+        ),
         switches: collection(
             &outputs,
             |output| if let Output::Known(switch, n) = output { Some((switch, n)) } else { None },
@@ -84,6 +90,7 @@ pub fn plan<'scope>(
 enum Output {
     Change(Arc<PlanChange>),
     Known(SwitchName, isize),
+    Size(SwitchName, Option<PlanSize>),
     Straddling((SwitchName, QueryId), isize),
 }
 

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use flowme_model::record::{CounterId, Counters, LayoutChange, Plan, PlanChange, PlanVersion, QueryId, Tenure};
+use flowme_model::record::{
+    CounterId, Counters, LayoutChange, Plan, PlanChange, PlanSize, PlanVersion, QueryId, Tenure,
+};
 use flowme_model::{Bitset, Entry, EntryId, Profile, Signature, SwitchName};
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
@@ -112,9 +114,12 @@ impl Planner {
         self.straddling.report(&switch, outputs);
         let is_known = self.has_profile || !self.rows.is_empty();
         if std::mem::replace(&mut self.is_known, is_known) != is_known {
-            outputs.push(Output::Known(switch, if is_known { 1 } else { -1 }));
+            outputs.push(Output::Known(switch.clone(), if is_known { 1 } else { -1 }));
         }
         if !draft.is_empty() || self.suspended != was_suspended {
+            let mut size = PlanSize::default();
+            (size.entries, size.counters, size.suspended) = (self.rows.len(), self.grounds.len(), self.suspended.len());
+            outputs.push(Output::Size(switch, is_known.then_some(size)));
             outputs.push(Output::Change(Arc::new(self.publish(draft))));
         }
     }

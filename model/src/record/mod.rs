@@ -1,5 +1,6 @@
 //! The records on the topics.
 
+mod bulletin;
 mod checkpoint;
 mod handover;
 mod json;
@@ -8,6 +9,7 @@ mod query;
 mod reading;
 mod wire;
 
+pub use self::bulletin::{Bulletin, Coverage, Digest, LastReport, Latencies, PlanSize};
 pub use self::checkpoint::{Claimant, Ledger, Offsets, Progress, Roster, Share, Total, Totals};
 pub use self::handover::{Handover, Marks};
 pub use self::json::{Answer, Reject, decode_flow, decode_query, encode_flow, encode_query};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::bulletin::Coverage;
 use super::plan::{CounterId, LayoutChange, serial};
 use crate::counts::Counts;
 use crate::entry::Entry;
@@ -65,8 +66,8 @@ pub struct Reading {
     pub held: Vec<Held>,
     /// Traffic since the reading before that cannot be known.
     pub lost: Vec<Loss>,
-    /// The packets that matched no entry, where the switch can tell.
-    pub unmatched: Option<Counts>,
+    /// The traffic that no query covers, where the switch can tell.
+    pub coverage: Option<Coverage>,
     /// Whether the switch stops with this reading, so that nothing is missed when none follows.
     pub is_last: bool,
 }
@@ -87,7 +88,7 @@ impl Reading {
             counters: Vec::new(),
             held: Vec::new(),
             lost: Vec::new(),
-            unmatched: None,
+            coverage: None,
             is_last: false,
         }
     }

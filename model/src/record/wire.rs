@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Claimant, Handover, Ledger, PlanChange, Progress, Reading, Registration, Roster, Totals};
+use super::{Bulletin, Claimant, Handover, Ledger, PlanChange, Progress, Reading, Registration, Roster, Totals};
 use crate::limits;
 
 /// The version of the format that this release writes.
@@ -89,6 +89,7 @@ message!(Reading, b'R', "reading", |reading: &Self| {
 });
 message!(Handover, b'H', "handover", |handover: &Self| handover.reading.is_within_limits());
 message!(Roster, b'Q', "roster of queries", |roster: &Self| roster.queries.len() <= limits::QUERIES);
+message!(Bulletin, b'B', "bulletin");
 message!(Claimant, b'C', "claim of a server");
 message!(Progress, b'O', "record of progress");
 message!(Ledger, b'L', "ledger", |ledger: &Self| ledger.layout.slots.keys().all(|&slot| slot < limits::QUERIES));

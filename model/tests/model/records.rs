@@ -7,6 +7,13 @@ fn profile() -> Profile {
     Profile::new("s1".parse().unwrap()).with_labels(["role=edge".parse().unwrap()]).with_budget(Some(8192))
 }
 
+fn coverage() -> Coverage {
+    let mut coverage = Coverage::default();
+    (coverage.received, coverage.uncovered, coverage.unmatched) =
+        (Counts::new(9, 900), Counts::new(3, 180), Counts::new(2, 120));
+    coverage
+}
+
 fn entry() -> Entry {
     "table=1,priority=5,cookie=9,tcp,in_port=eth0,nw_dst=10.0.0.0/8,tp_dst=1024-65535,reg1=2,name=x".parse().unwrap()
 }
@@ -35,7 +42,9 @@ fn check_stored<M: Message + PartialEq + Debug>(message: M, sample: &str) {
 
 #[test]
 fn a_registration_of_format_1_opens() {
-    check_stored(Registration::new(profile(), Incarnation::new(1000)), "registration");
+    let mut profile = profile();
+    profile.ports.insert(1, "eth0".to_owned());
+    check_stored(Registration::new(profile, Incarnation::new(1000)), "registration");
 }
 
 #[test]
@@ -54,7 +63,8 @@ fn a_reading_of_format_1_opens() {
     reading.snapshot = Some(LayoutChange::clone(&plan_change(1).layout));
     reading.counters = vec![(CounterId::new(0), Counts::new(12, 3400))];
     reading.held = vec![Held::new(entry(), Counts::new(1, 60), true)];
-    (reading.lost, reading.unmatched) = (vec![Loss::Everything, Loss::Entry(entry())], Some(Counts::new(2, 120)));
+    (reading.lost, reading.coverage) =
+        (vec![Loss::Everything, Loss::Entry(entry()), Loss::Counter(CounterId::new(1))], Some(coverage()));
     check_stored(reading, "reading");
 }
 
@@ -81,6 +91,7 @@ fn a_ledger_of_format_1_opens() {
     let (mut ledger, mut share) = (Ledger::new(profile().name), Share::default());
     (share.counts, share.itemised, share.gaps) = (Counts::new(12, 3400), Counts::new(2, 400), 1);
     (ledger.incarnation, ledger.readings, ledger.events) = (Some(Incarnation::new(1000)), 3, 2);
+    ledger.origin = Some(Incarnation::new(900));
     ledger.layout.apply(&plan_change(1).layout);
     ledger.counters.insert(CounterId::new(0), Counts::new(12, 3400));
     ledger.held.insert(entry(), Counts::new(1, 60));
@@ -95,6 +106,40 @@ fn totals_of_format_1_open() {
         (Counts::new(12, 3400), 1, [(profile().name, Counts::new(2, 400))].into());
     (totals.end, totals.queries) = (Moment::from_millis(6000), [(QueryId::new(3), total)].into());
     check_stored(totals, "totals");
+}
+
+#[test]
+fn a_handover_of_format_1_opens() {
+    let (mut earlier, mut marks) = (Marks::default(), Marks::default());
+    earlier.insert(0, &CounterId::new(1), &Counts::new(1, 60));
+    marks.insert(1, &entry(), &Counts::new(2, 120));
+    let mut reading = Reading::new(profile().name, Incarnation::new(1000), 2, Moment::from_millis(5000));
+    reading.origin = Incarnation::new(900);
+    let handover = Handover::new(reading, &marks, Some((1, &earlier)));
+    earlier.apply(&handover);
+    assert_eq!(earlier, marks);
+    check_stored(handover, "handover");
+}
+
+#[test]
+fn a_claim_of_format_1_opens() {
+    check_stored(Claimant::new(77), "claimant");
+}
+
+#[test]
+fn a_bulletin_of_format_1_opens() {
+    let (mut bulletin, mut size, mut report) = (Bulletin::default(), PlanSize::default(), LastReport::default());
+    (bulletin.process, bulletin.processes, bulletin.written) = (1, 2, Moment::from_millis(5000));
+    (bulletin.interval, bulletin.refused, bulletin.progress.flows) = (1000, 3, [(0, 3)].into());
+    bulletin.updates.add(20_000);
+    (size.entries, size.counters, size.suspended) = (20, 6, 1);
+    (report.arrived, report.coverage) = (Moment::from_millis(4000), Some(coverage()));
+    bulletin.switches.push((profile().name, size, Some(report)));
+    let query =
+        LiveQuery::new(QueryId::new(3), "web".parse().unwrap(), report.arrived, QuerySpec::new("tcp".parse().unwrap()));
+    let answer = Answer::new(&query, report.arrived, bulletin.written, Counts::new(1, 60), Counts::new(12, 3400));
+    bulletin.queries.push((query.id, query.name, Some((&answer).into())));
+    check_stored(bulletin, "bulletin");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod client;
 mod consumer;
+mod offsets;
 mod topics;
 mod transactions;
 

@@ -68,12 +68,14 @@ impl CounterMemory {
         self.references.remove(&entry);
     }
 
-    pub(super) fn count(&mut self, entry: EntryId, counts: Counts) {
-        let Some(reference) = self.references.get(&entry) else { return };
+    /// Says whether the entry has a counter, or should have one.
+    pub(super) fn count(&mut self, entry: EntryId, counts: Counts) -> bool {
+        let Some(reference) = self.references.get(&entry) else { return false };
         reference.registers.iter().for_each(|&register| self.registers[register].counts += counts);
         if reference.overflows {
             self.overflow += counts;
         }
+        reference.overflows || !reference.registers.is_empty()
     }
 
     /// All moves happen between two packets, so a plan that fits the budget needs no spare register on the way.

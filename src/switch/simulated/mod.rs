@@ -8,6 +8,7 @@ mod player;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
+use flowme_model::record::Coverage;
 use flowme_model::{Counts, Entry, EntryId, Field, Row, Vocabulary};
 use foldhash::HashMap;
 use tokio::sync::Notify;
@@ -34,24 +35,15 @@ pub(crate) struct SimulatedSwitch {
     changed: Arc<Notify>,
 }
 
-/// What has entered a switch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Traffic {
-    pub(crate) received: Counts,
-    /// Those that matched no entry.
-    pub(crate) unmatched: Counts,
-    /// Packets that were dropped for jumping between tables without end.
-    pub(crate) looped: u64,
-}
-
 struct State {
     rules: HashMap<EntryId, Arc<[Jump]>>,
     by_identity: HashMap<Entry, Entry>,
     tables: HashMap<Target, Classifier>,
     counters: CounterMemory,
     changes: Vec<TableChange>,
-    traffic: Traffic,
-    unmatched_when_read: Counts,
+    traffic: Coverage,
+    /// The packets that were dropped for jumping between tables without end.
+    looped: u64,
     headers: Box<Headers>,
 }
 
@@ -63,8 +55,8 @@ impl SimulatedSwitch {
             tables: HashMap::default(),
             counters: CounterMemory::new(counter_budget),
             changes: Vec::new(),
-            traffic: Traffic::default(),
-            unmatched_when_read: Counts::ZERO,
+            traffic: Coverage::default(),
+            looped: 0,
             headers: Box::default(),
         };
         let switch = Self { state: Arc::new(Mutex::new(state)), changed: Arc::default() };
@@ -95,8 +87,12 @@ impl SimulatedSwitch {
         matched
     }
 
-    pub(crate) fn traffic(&self) -> Traffic {
+    pub(crate) fn traffic(&self) -> Coverage {
         self.state().traffic
+    }
+
+    pub(crate) fn looped(&self) -> u64 {
+        self.state().looped
     }
 
     #[cfg(test)]
@@ -121,8 +117,7 @@ impl Switch for SimulatedSwitch {
 
     fn read(&mut self) -> Result<Option<Growth>> {
         let state = &mut *self.state();
-        let before = std::mem::replace(&mut state.unmatched_when_read, state.traffic.unmatched);
-        Ok(Some(Growth { unmatched: Some(state.traffic.unmatched.since(before)), ..state.counters.read() }))
+        Ok(Some(Growth { coverage: Some(state.traffic), ..state.counters.read() }))
     }
 
     fn on_change(&self) -> Arc<Notify> {
@@ -174,10 +169,11 @@ impl State {
         // Last in, first out: a jump's own jumps come before the next action, as they do in a real switch.
         let mut lookups = smallvec::SmallVec::<[Lookup; 4]>::new();
         lookups.push(Lookup { table: Target::Number(0), in_port, depth: 0 });
+        let mut is_covered = false;
         for jumps in 0.. {
             let Some(Lookup { table, in_port: port, depth }) = lookups.pop() else { break };
             if depth > DEEPEST_LOOP || jumps > MOST_JUMPS {
-                self.traffic.looped += 1;
+                self.looped += 1;
                 break;
             }
             self.headers.set(Field::IN_PORT, port);
@@ -185,7 +181,7 @@ impl State {
                 self.traffic.unmatched += if jumps == 0 { counts } else { Counts::ZERO };
                 continue;
             };
-            self.counters.count(entry, counts);
+            is_covered |= self.counters.count(entry, counts);
             matched(entry);
             for jump in self.rules.get(&entry).into_iter().flat_map(|jumps| jumps.iter().rev()) {
                 let next = jump.table.as_ref().unwrap_or(&table).clone();
@@ -193,5 +189,6 @@ impl State {
                 lookups.push(Lookup { table: next, in_port: jump.in_port.unwrap_or(in_port), depth });
             }
         }
+        self.traffic.uncovered += if is_covered { Counts::ZERO } else { counts };
     }
 }

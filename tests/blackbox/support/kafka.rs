@@ -36,7 +36,7 @@ impl Broker {
     pub(crate) fn mock() -> Self {
         // The mock cluster does not take requests to create topics.
         let mock = MockCluster::new(1).unwrap();
-        for topic in ["queries", "switches", "checkpoints", "answers", "answers.billing", "rejects"] {
+        for topic in ["queries", "switches", "checkpoints", "answers", "answers.billing", "rejects", "bulletins"] {
             mock.create_topic(&format!("flowme.{topic}"), 1, 1).unwrap();
         }
         for topic in ["flows", "assignments", "readings", "handovers", "concepts"] {

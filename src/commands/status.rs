@@ -1,0 +1,140 @@
+//! `flowme status`
+
+use anyhow::Result;
+use clap::Args;
+use flowme_model::Moment;
+
+use super::args::KafkaArgs;
+use super::runtime;
+use crate::clock;
+use crate::lookout::{self, Overview, QueryRow, State};
+use crate::output::units::{bit_rate, count, counted, share};
+use crate::output::{self, Table};
+
+/// Show the server, the switches, the queries, and the records that were last refused
+#[derive(Args)]
+#[command(after_help = "Example: flowme status --brokers kafka:9092")]
+pub(super) struct Status {
+    #[command(flatten)]
+    kafka: KafkaArgs,
+}
+
+impl Status {
+    pub(super) fn execute(self, as_json: bool) -> Result<()> {
+        let view = runtime::to_completion(async { lookout::glance(&self.kafka.connect().await?).await })?;
+        let overview = view.overview(clock::now());
+        if as_json {
+            return output::json(&overview);
+        }
+        let or_else = |table: Table, is_empty: bool, what| {
+            if is_empty { format!("There are no {what}.") } else { table.to_string() }
+        };
+        let parts = [
+            server(&overview),
+            or_else(switches(&overview), overview.switches.is_empty(), "switches"),
+            or_else(queries(&overview), overview.queries.is_empty(), "queries"),
+            or_else(rejects(&overview), overview.rejects.is_empty(), "refused records"),
+        ];
+        output::line(parts.join("\n\n"))
+    }
+}
+
+fn ago(then: Moment, now: Moment) -> String {
+    match now.since(then).as_secs() {
+        seconds @ ..120 => format!("{seconds} s ago"),
+        seconds @ ..7200 => format!("{} min ago", seconds / 60),
+        seconds => format!("{} h ago", seconds / 3600),
+    }
+}
+
+fn server(overview: &Overview) -> String {
+    let state = match overview.processes.iter().map(|process| process.last_heard).min() {
+        None => "No server has been heard from".to_owned(),
+        Some(_) if overview.serving => {
+            format!("The server is answering, with {}", counted(overview.processes.len(), "process", "processes"))
+        }
+        Some(heard) => format!("The server is NOT answering, and was last heard from {}", ago(heard, overview.now)),
+    };
+    format!(
+        "{state}. Lag: {} in flows, {} in readings.",
+        counted(overview.lag.flows, "record", "records"),
+        count(overview.lag.readings)
+    )
+}
+
+fn switches(overview: &Overview) -> Table {
+    let mut table = Table::new(&[
+        "SWITCH",
+        ">ENTRIES",
+        ">COUNTERS",
+        ">OF ONE PER ENTRY",
+        ">OF BUDGET",
+        ">UNCOVERED",
+        "LAST REPORT",
+        "STATE",
+    ]);
+    for row in &overview.switches {
+        let state = match (row.reporting, row.size.suspended) {
+            (false, _) => "silent".to_owned(),
+            (true, 0) => "reporting".to_owned(),
+            (true, suspended) => format!("over budget: {} suspended", counted(suspended, "query", "queries")),
+        };
+        table.row([
+            row.switch.to_string(),
+            count(row.size.entries),
+            count(row.size.counters),
+            share(row.size.counters, row.size.entries),
+            share(row.size.counters, row.budget.unwrap_or(0)),
+            row.traffic.map_or("-".to_owned(), |traffic| {
+                share(traffic.uncovered.bytes as usize, traffic.received.bytes as usize)
+            }),
+            row.last_report.map_or("never".to_owned(), |then| ago(then, overview.now)),
+            state,
+        ]);
+    }
+    table
+}
+
+fn queries(overview: &Overview) -> Table {
+    let mut table = Table::new(&["QUERY", ">RATE", ">TOTAL PACKETS", ">TOTAL BYTES", "STATE", "MATCH"]);
+    for row in &overview.queries {
+        let figures = row.last.map_or(["-"; 3].map(str::to_owned), |last| {
+            [
+                bit_rate(last.window.bytes, last.end.since(last.start).as_secs_f64()),
+                count(last.total.packets),
+                count(last.total.bytes),
+            ]
+        });
+        table.row([row.query.to_string()].into_iter().chain(figures).chain([state_of(row), row.expression.clone()]));
+    }
+    table
+}
+
+fn state_of(row: &QueryRow) -> String {
+    let Some(last) = row.last else { return "no answer yet".to_owned() };
+    let silent = last.missing.saturating_sub(last.suspended);
+    let remarks = [
+        (row.state == State::Stale).then(|| "stale".to_owned()),
+        (row.state == State::Complete).then(|| "complete".to_owned()),
+        (silent > 0).then(|| format!("missing {}", counted(silent, "switch", "switches"))),
+        (last.suspended > 0).then(|| format!("over budget on {}", counted(last.suspended, "switch", "switches"))),
+        (last.gaps > 0).then(|| counted(last.gaps, "gap", "gaps")),
+        (last.straddling > 0).then(|| counted(last.straddling, "entry straddles", "entries straddle")),
+    ];
+    remarks.into_iter().flatten().collect::<Vec<_>>().join("; ")
+}
+
+fn rejects(overview: &Overview) -> Table {
+    let mut table = Table::new(&["REFUSED IN", ">PARTITION", ">OFFSET", "KEY", "*REASON"]);
+    for reject in &overview.rejects {
+        let key = reject.key.clone().unwrap_or_default();
+        table.row([
+            reject.topic.clone(),
+            reject.partition.to_string(),
+            reject.offset.to_string(),
+            key,
+            reject.reason.clone(),
+        ]);
+    }
+    table
+}

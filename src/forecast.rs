@@ -1,0 +1,170 @@
+//! What a query would cost. The prediction comes from adding it to a private copy of the plan dataflow.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use flowme_model::record::{LiveQuery, Plan, PlanVersion, QueryId, QuerySpec};
+use flowme_model::{Moment, ParseError, Profile, Query, QueryName, SwitchName, Vocabulary};
+use serde::Serialize;
+
+use crate::engine::{Batch, Engine};
+use crate::output::units::{count, share};
+use crate::server::StoredFleet;
+
+#[derive(Serialize)]
+pub(crate) struct Forecast {
+    /// The query in normal form.
+    pub(crate) query: String,
+    pub(crate) switches: Vec<Cost>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Cost {
+    pub(crate) switch: SwitchName,
+    /// The entries that satisfy the query.
+    pub(crate) entries: usize,
+    pub(crate) straddling: isize,
+    /// The counters that the switch needs with the query.
+    pub(crate) counters: usize,
+    /// Below zero if the query replaces a dearer one.
+    pub(crate) extra_counters: isize,
+    /// The entries that get a counter, or another one.
+    pub(crate) moved: usize,
+    pub(crate) budget: Option<usize>,
+    /// The extra counters as a fraction of the budget.
+    pub(crate) share: Option<f64>,
+    /// If not, the query would be suspended on the switch.
+    pub(crate) fits: bool,
+}
+
+/// A copy of a fleet to try queries on.
+pub(crate) struct Forecaster {
+    engine: Engine,
+    queries: Vec<LiveQuery>,
+    /// Nothing if the fleet has no entries, as every field would then draw a warning.
+    vocabulary: Option<Vocabulary>,
+    budgets: BTreeMap<SwitchName, Option<usize>>,
+    plans: BTreeMap<SwitchName, Plan>,
+    /// What takes the last trial back.
+    undo: Vec<(LiveQuery, isize)>,
+}
+
+impl Forecaster {
+    pub(crate) fn new(fleet: StoredFleet) -> Result<Self> {
+        let mut vocabulary = Vocabulary::default();
+        fleet.entries.iter().for_each(|(_, entry)| vocabulary.add_entry(entry));
+        let names: BTreeSet<&SwitchName> = fleet.entries.iter().map(|entry| &entry.0).collect();
+        names.into_iter().for_each(|switch| vocabulary.add_switch(&Profile::new(switch.clone())));
+        fleet.profiles.iter().for_each(|profile| vocabulary.add_switch(profile));
+        let mut forecaster = Self {
+            engine: Engine::start(
+                std::thread::available_parallelism().map_or(1, usize::from),
+                PlanVersion::default(),
+                None,
+            )?,
+            queries: fleet.queries.clone(),
+            vocabulary: (!fleet.entries.is_empty()).then_some(vocabulary),
+            budgets: fleet.profiles.iter().map(|profile| (profile.name.clone(), profile.counter_budget)).collect(),
+            plans: BTreeMap::new(),
+            undo: Vec::new(),
+        };
+        // Without budgets the plan shows what the query needs, also where it would be turned away.
+        forecaster.step(Batch {
+            entries: fleet.entries.into_iter().map(|entry| (entry, 1)).collect(),
+            queries: fleet.queries.into_iter().map(|query| (query, 1)).collect(),
+            profiles: fleet.profiles.into_iter().map(|profile| (profile.with_budget(None), 1)).collect(),
+            ..Batch::default()
+        })?;
+        Ok(forecaster)
+    }
+
+    pub(crate) fn warnings(&self, query: &Query) -> Vec<ParseError> {
+        self.vocabulary.as_ref().map(|vocabulary| query.warnings(vocabulary)).unwrap_or_default()
+    }
+
+    /// Works out the cost of adding `query`, in place of the query that has the name `replaced`.
+    pub(crate) fn try_out(&mut self, query: &Query, replaced: Option<&QueryName>) -> Result<Forecast> {
+        let queries = std::mem::take(&mut self.undo);
+        self.step(Batch { queries, ..Batch::default() })?;
+
+        let id = self.queries.iter().map(|live| live.id.next()).max().unwrap_or_default();
+        let new = LiveQuery::new(id, "new".parse()?, Moment::default(), QuerySpec::new(query.clone()));
+        let old = self.queries.iter().find(|live| Some(&live.name) == replaced);
+        let queries: Vec<_> = old.map(|old| (old.clone(), -1)).into_iter().chain([(new, 1)]).collect();
+        self.undo = queries.iter().map(|(query, change)| (query.clone(), -change)).collect();
+        let outcome = self.engine.step(Batch { queries, ..Batch::default() })?;
+        let mut straddling: BTreeMap<&SwitchName, isize> = BTreeMap::new();
+        for ((switch, _), _, change) in outcome.straddling.iter().filter(|update| update.0.1 == id) {
+            *straddling.entry(switch).or_default() += change;
+        }
+
+        let mut switches = Vec::new();
+        for change in &outcome.plans {
+            let plan = self.plans.entry(change.switch.clone()).or_default();
+            let before = plan.layout.counters.len();
+            let moved =
+                change.placed.iter().filter(|(entry, counters)| plan.placements.get(entry) != Some(counters)).count();
+            plan.apply(change);
+            let (counters, budget) = (plan.layout.counters.len(), self.budgets.get(&change.switch).copied().flatten());
+            let extra_counters = counters as isize - before as isize;
+            switches.push(Cost {
+                switch: change.switch.clone(),
+                entries: entries_counted_for(id, plan),
+                straddling: straddling.get(&change.switch).copied().unwrap_or(0),
+                counters,
+                extra_counters,
+                moved,
+                budget,
+                share: budget.map(|budget| extra_counters.max(0) as f64 / budget.max(1) as f64),
+                fits: budget.is_none_or(|budget| counters <= budget),
+            });
+        }
+        switches.sort_by(|a, b| a.switch.cmp(&b.switch));
+        Ok(Forecast { query: query.to_string(), switches })
+    }
+
+    fn step(&mut self, batch: Batch) -> Result<()> {
+        for change in self.engine.step(batch)?.plans {
+            self.plans.entry(change.switch.clone()).or_default().apply(&change);
+        }
+        Ok(())
+    }
+}
+
+impl Forecast {
+    /// The share of a switch's budget past which a query is refused, unless the operator says otherwise.
+    pub(crate) const USUAL_MAX_SHARE: f64 = 0.1;
+
+    /// Why the query should not be added, if there is a reason.
+    pub(crate) fn objection(&self, max_share: f64) -> Option<String> {
+        let overflow = self.switches.iter().find(|cost| !cost.fits).map(|cost| {
+            format!(
+                "{} would need {} counters, and has a budget of {}",
+                cost.switch,
+                count(cost.counters),
+                count(cost.budget.unwrap_or(0))
+            )
+        });
+        overflow.or_else(|| {
+            let cost = self.switches.iter().find(|cost| cost.share.is_some_and(|share| share > max_share))?;
+            Some(format!(
+                "it would take {} of the budget of {}, and --max-share is {:.1}%",
+                cost.share_text(),
+                cost.switch,
+                max_share * 100.0
+            ))
+        })
+    }
+}
+
+impl Cost {
+    pub(crate) fn share_text(&self) -> String {
+        share(self.extra_counters.max(0).unsigned_abs(), self.budget.unwrap_or(0))
+    }
+}
+
+fn entries_counted_for(query: QueryId, plan: &Plan) -> usize {
+    let Some((&slot, _)) = plan.layout.slots.iter().find(|(_, tenure)| tenure.query == query) else { return 0 };
+    let counts_it = |counter| plan.layout.counters.get(counter).is_some_and(|signature| signature.contains(slot));
+    plan.placements.values().filter(|counters| counters.iter().any(counts_it)).count()
+}
