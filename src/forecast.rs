@@ -28,6 +28,8 @@ pub(crate) struct Cost {
     pub(crate) counters: usize,
     /// Below zero if the query replaces a dearer one.
     pub(crate) extra_counters: isize,
+    /// The bank that would take the query.
+    pub(crate) bank: u8,
     /// The entries that get a counter, or another one.
     pub(crate) moved: usize,
     pub(crate) budget: Option<usize>,
@@ -113,6 +115,7 @@ impl Forecaster {
                 straddling: straddling.get(&change.switch).copied().unwrap_or(0),
                 counters,
                 extra_counters,
+                bank: plan.layout.slots.values().find(|tenure| tenure.query == id).map_or(0, |tenure| tenure.bank),
                 moved,
                 budget,
                 share: budget.map(|budget| extra_counters.max(0) as f64 / budget.max(1) as f64),

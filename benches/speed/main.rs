@@ -2,6 +2,7 @@
 //!
 //! Each is a ratio to a peer that is measured in this run, on the same input.
 
+mod banks;
 mod floor;
 mod harness;
 mod isolation;
@@ -25,6 +26,7 @@ fn main() -> Result<()> {
     let parts: [(&str, Part); _] = [
         ("plan", plan::against_the_floor),
         ("scale", plan::at_scale),
+        ("banks", banks::against_one_bank),
         ("lattice", lattice::against_pyfim),
         ("openflow", openflow::one_round_of_readings),
         ("isolation", isolation::answers_beside_lattices),

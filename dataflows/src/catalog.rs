@@ -24,17 +24,17 @@ impl Catalog {
         consolidate(&mut changes);
         let added: BTreeMap<QueryId, LiveQuery> =
             changes.extract_if(.., |change| change.1 > 0).map(|(query, _)| (query.id, query)).collect();
-        let mut is_changed = false;
+        let before = self.generation;
         for (query, _) in changes.iter().filter(|change| !added.contains_key(&change.0.id)) {
             if let Some(slot) = self.slots.remove(&query.id) {
                 self.by_slot[slot] = None;
-                is_changed = true;
+                self.generation += 1;
             }
         }
         let mut free = 0;
         for (id, query) in added {
             let slot = *self.slots.entry(id).or_insert_with(|| {
-                is_changed = true;
+                self.generation += 1;
                 free += self.by_slot[free..].iter().take_while(|query| query.is_some()).count();
                 free
             });
@@ -43,13 +43,12 @@ impl Catalog {
             }
             self.by_slot[slot] = Some(query);
         }
-        if is_changed {
+        if self.generation != before {
             self.matcher = None;
-            self.generation += 1;
         }
     }
 
-    /// Counts up whenever a query comes or goes.
+    /// The number of times that a query has come or gone.
     pub(crate) fn generation(&self) -> u64 {
         self.generation
     }

@@ -24,3 +24,5 @@ pub const NAME_BYTES: usize = 200;
 pub const FILE_BYTES: usize = 512 << 20;
 /// Bytes in a plan, reading or checkpoint, with its parts put together.
 pub const MESSAGE_BYTES: usize = 1 << 30;
+/// Banks of one switch.
+pub const BANKS: u8 = 16;

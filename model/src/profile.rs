@@ -12,7 +12,7 @@ use crate::limits;
 use crate::names::SwitchName;
 use crate::term::other_name;
 
-/// A switch's name, labels, ports and counter budget.
+/// A switch's name, labels, ports, counter budget and banks.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Profile {
@@ -24,12 +24,13 @@ pub struct Profile {
     pub ports: BTreeMap<u32, String>,
     /// The most counters that a plan may use, if there is a limit.
     pub counter_budget: Option<usize>,
+    banks: u8,
 }
 
 impl Profile {
     /// A switch with no labels and no limit on its counters.
     pub fn new(name: SwitchName) -> Self {
-        Self { name, labels: BTreeMap::new(), ports: BTreeMap::new(), counter_budget: None }
+        Self { name, labels: BTreeMap::new(), ports: BTreeMap::new(), counter_budget: None, banks: 1 }
     }
 
     /// The same switch with these labels as well.
@@ -43,6 +44,17 @@ impl Profile {
     #[must_use]
     pub fn with_budget(self, counter_budget: Option<usize>) -> Self {
         Self { counter_budget, ..self }
+    }
+
+    /// The same switch with so many banks.
+    #[must_use]
+    pub fn with_banks(self, banks: u8) -> Self {
+        Self { banks, ..self }
+    }
+
+    /// The most counters that one entry may have.
+    pub fn banks(&self) -> u8 {
+        self.banks.clamp(1, limits::BANKS)
     }
 
     /// Whether every entry stands to every query on this switch as it does on `other`.

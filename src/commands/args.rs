@@ -8,7 +8,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, value_parser};
 use flowme_dataflows::answer::Windowing;
 use flowme_dataflows::lattice::Options;
-use flowme_model::{Query, TopicName};
+use flowme_model::{Query, TopicName, limits};
 
 use crate::bus::{Bus, KafkaSettings};
 use crate::failure::bad_input;
@@ -77,6 +77,13 @@ pub(super) struct WorkersArg {
     /// Worker threads
     #[arg(long, env = "FLOWME_WORKERS", value_name = "N", default_value_t = 1, value_parser = RangedU64ValueParser::<usize>::new().range(1..=MOST_WORKERS))]
     pub(super) workers: usize,
+}
+
+#[derive(Args)]
+pub(super) struct BanksArg {
+    /// The most counters that one entry may have. More need fewer counters in all, and more increments for each packet
+    #[arg(long, env = "FLOWME_BANKS", value_name = "K", default_value_t = 1, value_parser = value_parser!(u8).range(1..=i64::from(limits::BANKS)))]
+    pub(super) banks: u8,
 }
 
 #[derive(Args)]

@@ -10,7 +10,7 @@ use flowme_model::record::QuerySpec;
 use flowme_model::{Profile, Row, read_queries};
 use tokio_util::sync::CancellationToken;
 
-use super::args::{ServerArgs, WebArgs, duration};
+use super::args::{BanksArg, ServerArgs, WebArgs, duration};
 use super::local::LocalFleet;
 use super::runtime;
 use super::switches::Opened;
@@ -42,6 +42,8 @@ pub(super) struct Demo {
     #[arg(long, env = "FLOWME_DURATION", value_name = "TIME", value_parser = duration)]
     duration: Option<Duration>,
     #[command(flatten)]
+    banks: BanksArg,
+    #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
     web: WebArgs,
@@ -69,7 +71,10 @@ impl Demo {
             for (seed, (name, label)) in (0..).zip(SWITCHES) {
                 let profile =
                     Profile::new(name.parse()?).with_labels([label.parse()?]).with_budget(Some(DEFAULT_BUDGET));
-                fleet.add_switch(Opened::simulated(profile, busy_switch(seed, stop_traffic.clone())));
+                fleet.add_switch(Opened::simulated(
+                    profile.with_banks(self.banks.banks),
+                    busy_switch(seed, stop_traffic.clone()),
+                ));
             }
             let mut has_shown_switches = as_json;
             let mut printer = match AnswerPrinter::for_stdout() {

@@ -10,7 +10,8 @@ use flowme_model::{Counts, Moment, Profile, QueryLine, QueryName, SwitchName};
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::args::{TableArgs, WorkersArg};
+use super::args::{BanksArg, TableArgs, WorkersArg};
+use super::trade_off::TradeOff;
 use crate::engine::{Batch, Engine};
 use crate::input::{SavedTable, Source, check_one_stdin, load_queries, load_tables, vocabulary_of, warn_about_queries};
 use crate::output::units::{count, counted, share};
@@ -32,6 +33,11 @@ pub(super) struct Plan {
     /// Feed so many entries a step, and finish each step before the next
     #[arg(long, value_name = "N")]
     batch: Option<NonZeroUsize>,
+    /// Also compare 1, 2, 4 and 8 banks: counters against increments for each packet
+    #[arg(long)]
+    trade_off: bool,
+    #[command(flatten)]
+    banks: BanksArg,
     #[command(flatten)]
     workers: WorkersArg,
     #[command(flatten)]
@@ -42,6 +48,8 @@ pub(super) struct Plan {
 struct Report<'a> {
     switches: Vec<SwitchReport<'a>>,
     queries: Vec<QueryReport<'a>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    trade_off: Vec<TradeOff>,
 }
 
 #[derive(Serialize)]
@@ -55,6 +63,8 @@ struct SwitchReport<'a> {
 #[derive(Serialize)]
 struct CounterReport<'a> {
     id: CounterId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bank: Option<u8>,
     entries: Vec<usize>,
     queries: Vec<&'a QueryName>,
 }
@@ -77,12 +87,17 @@ impl Plan {
 
         let mut report = Report {
             switches: Vec::new(),
+            trade_off: Vec::new(),
             queries: queries
                 .iter()
                 .map(|line| QueryReport { query: &line.name, entries: 0, straddling: 0, counts: Counts::ZERO })
                 .collect(),
         };
-        let plans = self.make_plans(&tables, &queries, &mut report)?;
+        let straddles = |query: QueryId, change| report.queries[query.get() as usize].straddling += change;
+        let plans = self.make_plans(&tables, &queries, self.banks.banks, straddles)?;
+        for banks in TradeOff::BANKS.into_iter().filter(|_| self.trade_off) {
+            report.trade_off.push(TradeOff::of(banks, &tables, &self.make_plans(&tables, &queries, banks, |_, _| {})?));
+        }
         let no_plan = record::Plan::default();
         for table in &tables {
             report.add(table, plans.get(&table.switch).unwrap_or(&no_plan), as_json || self.counters);
@@ -96,7 +111,8 @@ impl Plan {
         &self,
         tables: &[SavedTable],
         queries: &[QueryLine],
-        report: &mut Report<'_>,
+        banks: u8,
+        mut straddles: impl FnMut(QueryId, isize),
     ) -> Result<HashMap<SwitchName, record::Plan>> {
         /// Large enough to cost nothing, and small enough for progress to show.
         const DEFAULT_BATCH: usize = 200_000;
@@ -108,19 +124,25 @@ impl Plan {
             .peekable();
         let mut batch = Batch {
             queries: numbered(queries).map(|query| (query, 1)).collect(),
-            profiles: tables.iter().map(|table| (Profile::new(table.switch.clone()), 1)).collect(),
+            profiles: tables.iter().map(|table| (Profile::new(table.switch.clone()).with_banks(banks), 1)).collect(),
             ..Batch::default()
         };
         let mut plans: HashMap<SwitchName, record::Plan> = HashMap::default();
         loop {
             batch.entries.extend(entries.by_ref().take(self.batch.map_or(DEFAULT_BATCH, NonZeroUsize::get)));
+            // Banks are chosen best with the whole table in view.
+            while let Some(rest) = entries
+                .next_if(|next| self.batch.is_none() && batch.entries.last().is_some_and(|last| last.0.0 == next.0.0))
+            {
+                batch.entries.push(rest);
+            }
             progress.inc(batch.entries.len() as u64);
             let outcome = engine.step(std::mem::take(&mut batch))?;
             for change in outcome.plans {
                 plans.entry(change.switch.clone()).or_default().apply(&change);
             }
             for ((_, query), _, change) in outcome.straddling {
-                report.queries[query.get() as usize].straddling += change;
+                straddles(query, change);
             }
             if entries.peek().is_none() {
                 return Ok(plans);
@@ -154,6 +176,7 @@ impl<'a> Report<'a> {
 
         let mut position_of_slot = vec![0; self.queries.len()];
         plan.layout.slots.iter().for_each(|(&slot, tenure)| position_of_slot[slot] = tenure.query.get() as usize);
+        let has_banks = plan.profile.as_ref().is_some_and(|profile| profile.banks() > 1);
         let mut counters = Vec::new();
         for (id, (entries, counts)) in grounds {
             let mut queries = Vec::new();
@@ -165,7 +188,7 @@ impl<'a> Report<'a> {
                     queries.push(query.query);
                 }
             });
-            counters.push(CounterReport { id, entries, queries });
+            counters.push(CounterReport { id, bank: plan.layout.bank_of(id).filter(|_| has_banks), entries, queries });
         }
         self.switches.push(SwitchReport { switch: &table.switch, entries: table.rows.len(), uncounted, counters });
     }
@@ -202,14 +225,21 @@ impl<'a> Report<'a> {
             {
                 counters.row([
                     switch.to_string(),
-                    counter.id.to_string(),
+                    counter
+                        .bank
+                        .map_or_else(|| counter.id.to_string(), |bank| format!("{} in bank {bank}", counter.id)),
                     listed(&counter.entries),
                     listed(&counter.queries),
                 ]);
             }
             output::line(format_args!("{counters}\n"))?;
         }
-        output::line(format_args!("{queries}\n\n{switches}"))
+        output::line(format_args!("{queries}\n\n{switches}"))?;
+        if self.trade_off.is_empty() {
+            Ok(())
+        } else {
+            output::line(format_args!("\n{}", TradeOff::table(&self.trade_off)))
+        }
     }
 
     fn warn(&self, tables: &[SavedTable]) {

@@ -7,7 +7,7 @@ use flowme_model::{Label, Load, Profile, QueryName, TopicName};
 use serde_json::json;
 use tokio::task::block_in_place;
 
-use super::args::{KafkaArgs, TableArgs, fraction};
+use super::args::{BanksArg, KafkaArgs, TableArgs, fraction};
 
 use super::plan::numbered;
 use super::runtime;
@@ -191,6 +191,8 @@ struct Explain {
     #[arg(long, value_name = "N", default_value_t = DEFAULT_BUDGET, requires = "saved")]
     counter_budget: usize,
     #[command(flatten)]
+    banks: BanksArg,
+    #[command(flatten)]
     tables: TableArgs,
     #[command(flatten)]
     kafka: KafkaArgs,
@@ -215,7 +217,10 @@ impl Explain {
         let queries = self.queries.as_ref().map(load_queries).transpose()?.unwrap_or_default();
         let tables = load_tables(files, self.tables.skip_bad_lines)?;
         let profile = |switch| {
-            Profile::new(switch).with_labels(self.labels.iter().cloned()).with_budget(Some(self.counter_budget))
+            Profile::new(switch)
+                .with_labels(self.labels.iter().cloned())
+                .with_budget(Some(self.counter_budget))
+                .with_banks(self.banks.banks)
         };
         Ok(StoredFleet {
             queries: numbered(&queries).collect(),

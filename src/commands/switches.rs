@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-use super::args::TableArgs;
+use super::args::{BanksArg, TableArgs};
 use crate::agent::Status;
 use crate::clock;
 use crate::input::{Capture, SavedTable, Source, load_tables};
@@ -52,6 +52,8 @@ pub(super) struct SwitchArgs {
     /// The most counters that a switch may use [default: 8192 if it is simulated, otherwise no limit]
     #[arg(long, env = "FLOWME_COUNTER_BUDGET", value_name = "N")]
     counter_budget: Option<usize>,
+    #[command(flatten)]
+    banks: BanksArg,
     #[command(flatten)]
     tables: TableArgs,
 }
@@ -131,7 +133,10 @@ impl SwitchArgs {
     }
 
     fn profile(&self, name: SwitchName) -> Profile {
-        Profile::new(name).with_labels(self.labels.iter().cloned()).with_budget(self.counter_budget)
+        Profile::new(name)
+            .with_labels(self.labels.iter().cloned())
+            .with_budget(self.counter_budget)
+            .with_banks(self.banks.banks)
     }
 }
 

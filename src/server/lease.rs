@@ -9,8 +9,8 @@ use crate::bus::{Bus, Record, Route, Selection, SoleWriter, Topic};
 use crate::cluster::{Breakup, restart};
 
 const KEY: &str = "claimant/";
-/// A server that has been shut out finds out at its next commit, so it never goes on planning for longer than this.
-const RENEW_EVERY: Duration = Duration::from_secs(1);
+/// A server that has been shut out finds out at its next commit, so it starts no step later than this.
+const RENEW_EVERY: Duration = Duration::from_millis(1500);
 
 pub(super) struct Lease {
     writer: SoleWriter,
@@ -38,11 +38,17 @@ impl Lease {
 
     /// Publishes all of the records or none.
     pub(super) async fn commit(&mut self, records: Vec<Record>) -> Result<()> {
-        if !records.is_empty() || self.renewed.elapsed() >= RENEW_EVERY {
-            self.writer.commit(if records.is_empty() { claim() } else { records }).await?;
-            self.renewed = Instant::now();
+        let start = Instant::now();
+        if !records.is_empty() {
+            self.writer.commit(records).await?;
+            self.renewed = start;
         }
         Ok(())
+    }
+
+    /// Makes sure that the prefix was ours a moment ago.
+    pub(super) async fn renew(&mut self) -> Result<()> {
+        if self.renewed.elapsed() < RENEW_EVERY { Ok(()) } else { self.commit(claim()).await }
     }
 }
 

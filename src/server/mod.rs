@@ -191,9 +191,13 @@ impl Server {
 
     /// Runs one step. Each write waits for the broker, so the order here is the order in which things are stored.
     async fn step(&mut self, batch: Batch) -> Result<()> {
-        // A query's id is stored before anything refers to it.
-        if let Some((lease, roster)) = self.lease.as_mut().zip(self.intake.queries.take_changed()) {
-            lease.commit(self.store.roster(&roster)).await?;
+        if let Some(lease) = &mut self.lease {
+            // A query's id is stored before anything refers to it.
+            lease
+                .commit(self.intake.queries.take_changed().map(|roster| self.store.roster(&roster)).unwrap_or_default())
+                .await?;
+            // No process can finish a step without the leader, so this stops the others too.
+            lease.renew().await?;
         }
         let start = std::time::Instant::now();
         self.peers.start_step();
@@ -202,16 +206,20 @@ impl Server {
 
         let mut records = self.intake.rejects.take();
         outcome.plans.iter().for_each(|change| records.extend(self.store.plan(change)));
-        records.extend(self.checkpointed.take().into_iter().flat_map(|progress| self.store.progress(&progress)));
-        outcome.ledgers.iter().flatten().for_each(|ledger| records.extend(self.store.ledger(ledger)));
+        let mut state =
+            Vec::from_iter(self.checkpointed.take().into_iter().flat_map(|progress| self.store.progress(&progress)));
+        outcome.ledgers.iter().flatten().for_each(|ledger| state.extend(self.store.ledger(ledger)));
         self.checkpointed = (!outcome.ledgers.is_empty()).then(|| self.intake.progress());
+        if self.lease.is_none() {
+            records.append(&mut state);
+        }
         self.bus.publish(records).await?;
         self.desk.note(&outcome, start.elapsed());
 
         // Answers go out with the totals that they lead to, or not at all. So no window is ever answered twice.
         let Some(lease) = &mut self.lease else { return Ok(()) };
-        let mut records = answers::records(&self.bus, &self.intake.queries, outcome.answers).await;
-        records.extend(outcome.totals.iter().flat_map(|totals| self.store.totals(totals)));
-        lease.commit(records).await
+        state.extend(outcome.totals.iter().flat_map(|totals| self.store.totals(totals)));
+        state.extend(answers::records(&self.bus, &self.intake.queries, outcome.answers).await);
+        lease.commit(state).await
     }
 }

@@ -110,7 +110,11 @@ async fn read_checkpoints(
                     stored.progress.switches.extend(progress.switches);
                 }),
                 Some(stream) if stream.strip_prefix(LEDGER).is_some_and(&keeps) => {
-                    reader.read(record)?.map(|ledger: Ledger| drop(ledgers.insert(ledger.switch.clone(), ledger)))
+                    // A process of a server that has been shut out may still get an old one in.
+                    let age = |ledger: &Ledger| (ledger.incarnation, ledger.readings);
+                    let ledger =
+                        reader.read(record)?.filter(|new: &Ledger| ledgers.get(&new.switch).map(age) <= Some(age(new)));
+                    ledger.map(|ledger| drop(ledgers.insert(ledger.switch.clone(), ledger)))
                 }
                 _ => None,
             };

@@ -18,12 +18,13 @@ fn over_the_wire<M: Message>(message: &M) -> M {
     message.encode().iter().find_map(|record| assembler.push(b"", record).unwrap()).unwrap()
 }
 
-/// Makes random changes, with traffic between and during them, and checks everything after each burst.
+/// Makes random changes, with traffic between and during them, and checks everything after each burst. The seeds
+/// take turns with one to four banks.
 fn check_random_changes(seeds: std::ops::Range<u64>, conditions: Conditions) {
     for seed in seeds {
         eprintln!("seed {seed}");
         let mut rng = Rng::with_seed(seed);
-        let mut world = World::new(rng.fork(), conditions);
+        let mut world = World::new(rng.fork(), Conditions { banks: (seed % 4) as u8 + 1, ..conditions });
         for _ in 0..CHANGES {
             let burst = if rng.bool() { 1 } else { rng.usize(2..14) };
             world.change_and_check(burst);
@@ -34,7 +35,7 @@ fn check_random_changes(seeds: std::ops::Range<u64>, conditions: Conditions) {
 
 #[test]
 fn partition_and_totals_are_exact_on_one_worker() {
-    check_random_changes(0..12, Conditions::default());
+    check_random_changes(0..20, Conditions::default());
 }
 
 #[test]

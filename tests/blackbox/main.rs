@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod apache_kafka;
+mod banks;
 mod cluster;
 mod corpus;
 mod crashes;

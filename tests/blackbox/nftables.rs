@@ -220,6 +220,25 @@ fn a_killed_agents_successor_loses_nothing_and_moves_no_rule() {
 
 #[test]
 #[ignore = "needs nftables"]
+fn a_successor_whose_first_listing_fails_counts_nothing_twice() {
+    let (nftables, broker, scratch) = (with_rules(&[1000, 1001, 1002]), Broker::new(), Scratch::new());
+    broker.add_query("low", LOW);
+    let (_server, mut watch, mut first) = (broker.serve("1"), broker.watch(), agent(&broker, &nftables, &[]));
+    send_to_each(&nftables, &[1000, 1001, 1002], 10);
+    assert_eq!(settled(&mut watch, "low"), (30, 0));
+    first.end_with(Signal::KILL);
+    broker.add_query("one", "tp_dst=1001");
+    watch.await_json(|answer| answer["query"] == "one");
+
+    // Opening the table takes two listings.
+    let calls = scratch.path("calls");
+    nftables.intercept(&format!(r#"[ "$2" != monitor ] && echo >>{calls} && [ $(wc -l <{calls}) = 3 ] && exit 1"#));
+    let _second = agent(&broker, &nftables, &[]);
+    assert_eq!(settled(&mut watch, "low"), (30, 0));
+}
+
+#[test]
+#[ignore = "needs nftables"]
 fn a_new_run_adopts_the_counters_that_it_finds_without_their_counts() {
     let nftables = with_rules(&[1000, 1001, 2000]);
     drop(run(&nftables, SHARING, "one: tp_dst=1001\nhigh: tp_dst=2000"));

@@ -124,6 +124,22 @@ fn of_two_servers_on_one_prefix_the_later_wins_and_no_window_is_answered_twice()
 }
 
 #[test]
+#[ignore = "needs Apache Kafka"]
+fn a_server_that_wakes_up_shut_out_stores_nothing() {
+    let broker = Broker::real();
+    broker.add_query("all", "any");
+    let (mut old, agent) = (broker.serve("1"), broker.agent("s", &EDGE));
+    agent.await_log("counting");
+    broker.watch().await_complete("all");
+    old.signal(Signal::STOP);
+    drop(broker.serve("1"));
+    // To be told to stop is to be asked for a checkpoint.
+    old.signal(Signal::TERM);
+    old.end_with(Signal::CONT);
+    assert!(broker.records("checkpoints").iter().all(|record| !record.0.starts_with("ledger/")));
+}
+
+#[test]
 fn a_removed_switch_is_no_longer_missing_and_its_traffic_stays() {
     let (broker, scratch) = (Broker::new(), Scratch::new());
     let (capture, sent) = traffic(&scratch);

@@ -6,7 +6,7 @@ use differential_dataflow::difference::IsZero;
 use flowme_model::record::{
     CounterId, Incarnation, LastReport, Layout, Ledger, Loss, PlanVersion, QueryId, Reading, Tenure,
 };
-use flowme_model::{Counts, Entry, Moment, Profile, SwitchName};
+use flowme_model::{Counts, Entry, Moment, Profile, Signature, SwitchName};
 use foldhash::{HashMap, HashSet};
 
 use super::accounts::Credits;
@@ -42,6 +42,15 @@ struct Gains {
 impl Gains {
     fn is_steady(&self, tenure: &Tenure) -> bool {
         Some(tenure.since) <= self.settled
+    }
+
+    /// Gives a gap to the queries of a counter's signature.
+    fn flag(&mut self, layout: &Layout, signature: &Signature) {
+        for tenure in signature.iter().filter_map(|slot| layout.slots.get(&slot)) {
+            if self.is_steady(tenure) {
+                self.gaps.insert(tenure.query);
+            }
+        }
     }
 }
 
@@ -232,8 +241,10 @@ impl Account {
                 true => self.ledger.held.remove(&held.entry),
                 false => self.ledger.held.insert(held.entry.clone(), held.counts),
             };
-            let growth = held.counts.since(last.unwrap_or_default());
+            let last = last.unwrap_or_default();
+            let (growth, has_fallen) = (held.counts.since(last), !last.since(held.counts).is_zero());
             for query in queries_of(&held.entry) {
+                gains.gaps.extend(has_fallen.then_some(query));
                 *gains.counts.entry(query).or_default() += growth;
             }
         }
@@ -242,10 +253,7 @@ impl Account {
             match loss {
                 Loss::Entry(entry) => gains.gaps.extend(queries_of(entry)),
                 Loss::Counter(counter) if let Some(signature) = layout.counters.get(counter) => {
-                    let tenures = signature.iter().filter_map(|slot| layout.slots.get(&slot));
-                    let queries: Vec<_> =
-                        tenures.filter(|tenure| gains.is_steady(tenure)).map(|tenure| tenure.query).collect();
-                    gains.gaps.extend(queries);
+                    gains.flag(layout, signature);
                 }
                 _ => gains.gaps.extend(steady.values()),
             }
@@ -275,8 +283,12 @@ fn fold(ledger: &mut Ledger, counters: impl Iterator<Item = (CounterId, Counts)>
     let mut by_slot = Vec::new();
     for (counter, counts) in counters {
         let Some(signature) = layout.counters.get(&counter) else { continue };
-        // A count is lower than before only when an entry went while no agent was there, which is flagged.
-        let growth = counts.since(ledger.counters.insert(counter, counts).unwrap_or_default());
+        let last = ledger.counters.insert(counter, counts).unwrap_or_default();
+        if !last.since(counts).is_zero() {
+            // An entry went or was zeroed while no agent was there, and the successor counts on from less.
+            gains.flag(layout, signature);
+        }
+        let growth = counts.since(last);
         if growth.is_zero() {
             continue;
         }

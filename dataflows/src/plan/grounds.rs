@@ -1,21 +1,18 @@
 //! A switch's grounds, found by number or by signature.
 
 use std::hash::BuildHasher;
+use std::ops::{Index, IndexMut};
 
 use flowme_model::Signature;
 use flowme_model::record::{CounterId, Counters};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
-/// Where an entry stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Place {
-    /// It came in this step.
-    New,
-    /// No live query wants it.
-    Uncounted,
-    Ground(u32),
-}
+/// A ground's number, which it keeps while it lives.
+pub(super) type Place = u32;
+/// The grounds of an entry: one in each bank that has a query for it.
+pub(super) type Places = SmallVec<[Place; 4]>;
 
 pub(super) struct Ground {
     pub(super) counter: CounterId,
@@ -25,7 +22,7 @@ pub(super) struct Ground {
 
 #[derive(Default)]
 pub(super) struct Grounds {
-    /// A ground keeps its number while it lives. Those in `free` are spare.
+    /// Those in `free` are spare.
     by_number: Vec<Ground>,
     free: Vec<u32>,
     by_signature: HashTable<u32>,
@@ -33,6 +30,14 @@ pub(super) struct Grounds {
 }
 
 impl Grounds {
+    pub(super) fn with_capacity(grounds: usize) -> Self {
+        Self {
+            by_number: Vec::with_capacity(grounds),
+            by_signature: HashTable::with_capacity(grounds),
+            ..Self::default()
+        }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.by_signature.len()
     }
@@ -41,21 +46,16 @@ impl Grounds {
         self.by_signature.iter().map(|&number| &self.by_number[number as usize])
     }
 
-    pub(super) fn at(&self, place: Place) -> Option<&Ground> {
-        if let Place::Ground(number) = place { self.by_number.get(number as usize) } else { None }
-    }
-
-    pub(super) fn at_mut(&mut self, place: Place) -> Option<&mut Ground> {
-        if let Place::Ground(number) = place { self.by_number.get_mut(number as usize) } else { None }
-    }
-
-    pub(super) fn counters(&self, place: Place) -> Counters {
-        self.at(place).map(|ground| ground.counter).into_iter().collect()
+    /// In increasing order, so that equal sets are equal lists.
+    pub(super) fn counters(&self, places: &[Place]) -> Counters {
+        let mut counters: Counters = places.iter().map(|&place| self[place].counter).collect();
+        counters.sort_unstable();
+        counters
     }
 
     pub(super) fn find(&self, signature: &Signature) -> Option<Place> {
         let is_it = |&number: &u32| self.by_number[number as usize].signature == *signature;
-        self.by_signature.find(self.hasher.hash_one(signature), is_it).copied().map(Place::Ground)
+        self.by_signature.find(self.hasher.hash_one(signature), is_it).copied()
     }
 
     /// Adds a ground that has no entries yet.
@@ -69,15 +69,28 @@ impl Grounds {
         }
         let rehash = |&number: &u32| self.hasher.hash_one(&self.by_number[number as usize].signature);
         self.by_signature.insert_unique(hash, number, rehash);
-        Place::Ground(number)
+        number
     }
 
     /// Removes a ground if it has no entries, and returns its counter.
-    pub(super) fn retire_if_empty(&mut self, place: Place) -> Option<CounterId> {
-        let Place::Ground(number) = place else { return None };
+    pub(super) fn retire_if_empty(&mut self, number: Place) -> Option<CounterId> {
         let ground = self.by_number.get(number as usize).filter(|ground| ground.entries == 0)?;
         self.by_signature.find_entry(self.hasher.hash_one(&ground.signature), |&found| found == number).ok()?.remove();
         self.free.push(number);
         Some(ground.counter)
+    }
+}
+
+impl Index<Place> for Grounds {
+    type Output = Ground;
+
+    fn index(&self, place: Place) -> &Ground {
+        &self.by_number[place as usize]
+    }
+}
+
+impl IndexMut<Place> for Grounds {
+    fn index_mut(&mut self, place: Place) -> &mut Ground {
+        &mut self.by_number[place as usize]
     }
 }

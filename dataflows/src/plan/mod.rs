@@ -1,5 +1,7 @@
 //! The plan dataflow: from entries and queries to each switch's counters.
 
+mod banks;
+mod classes;
 mod grounds;
 mod planner;
 mod regroup;

@@ -12,7 +12,8 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::Output;
-use super::grounds::{Grounds, Place};
+use super::banks::Churn;
+use super::grounds::{Grounds, Place, Places};
 use super::straddling::Straddling;
 use crate::catalog::Catalog;
 use crate::fleet::Changes;
@@ -28,7 +29,8 @@ const IDS_IN_FLIGHT: u64 = 100_000;
 pub(super) struct Row {
     /// How many keys of the flows topic hold the entry.
     copies: isize,
-    pub(super) place: Place,
+    /// Nothing if it came in this step.
+    pub(super) places: Option<Places>,
 }
 
 /// The change that a step is making.
@@ -48,8 +50,9 @@ pub(super) struct Planner {
     pub(super) rows: IndexMap<Entry, Row, RandomState>,
     pub(super) grounds: Grounds,
     pub(super) tenures: BTreeMap<usize, Tenure>,
-    /// The slots of `tenures`.
-    pub(super) live: Bitset,
+    /// The slots of `tenures`, bank by bank.
+    pub(super) banks: Vec<Bitset>,
+    pub(super) churn: Churn,
     pub(super) suspended: Vec<QueryId>,
     pub(super) straddling: Straddling,
     /// The generation of the catalog that the plan reflects.
@@ -69,7 +72,8 @@ impl Planner {
             rows: IndexMap::default(),
             grounds: Grounds::default(),
             tenures: BTreeMap::new(),
-            live: Bitset::default(),
+            banks: Vec::new(),
+            churn: Churn::default(),
             suspended: Vec::new(),
             straddling: Straddling::default(),
             generation: None,
@@ -91,7 +95,13 @@ impl Planner {
         draft.layout.version = self.next_version;
 
         let is_relabelled = old_profile.as_ref().is_some_and(|old| !old.judges_like(&self.profile));
-        let has_new_queries = self.generation.replace(catalog.generation()) != Some(catalog.generation());
+        let generation = self.generation.replace(catalog.generation());
+        let has_new_queries = generation != Some(catalog.generation());
+        self.churn.entries += entries.len();
+        self.churn.queries += (catalog.generation() - generation.unwrap_or(0)) as usize;
+        if old_profile.as_ref().is_some_and(|old| old.banks() != self.profile.banks()) {
+            self.churn = Churn::unreviewed();
+        }
         if has_new_queries || is_relabelled {
             self.straddling.follow(&switch, catalog, is_relabelled, outputs);
         }
@@ -101,10 +111,13 @@ impl Planner {
             self.resume(&plan, catalog, &mut draft);
         }
 
-        let may_overflow = self.profile.counter_budget.is_some_and(|budget| self.grounds.len() + added.len() > budget);
+        let banks = usize::from(self.profile.banks());
+        let may_overflow =
+            self.profile.counter_budget.is_some_and(|budget| self.grounds.len() + banks * added.len() > budget);
+        let may_be_poor = banks > 1 && !self.tenures.is_empty() && self.churn.calls_for_review();
         let may_have_room = !self.suspended.is_empty() && !vacated.is_empty();
         let was_suspended = self.suspended.clone();
-        if has_new_queries || old_profile.is_some() || judge_all || may_overflow || may_have_room {
+        if has_new_queries || old_profile.is_some() || judge_all || may_overflow || may_have_room || may_be_poor {
             self.regroup(catalog, judge_all, &mut draft);
         } else {
             added.iter().for_each(|entry| self.place(entry, catalog, &mut draft));
@@ -146,46 +159,43 @@ impl Planner {
             if change < 0 {
                 shrunk.push(entry.clone());
             }
-            self.rows.entry(entry).or_insert(Row { copies: 0, place: Place::New }).copies += change;
+            self.rows.entry(entry).or_insert(Row { copies: 0, places: None }).copies += change;
         }
         let added =
             self.rows[known..].iter().filter(|(_, row)| row.copies > 0).map(|(entry, _)| entry.clone()).collect();
 
         let mut vacated = Vec::new();
         for entry in shrunk {
-            let Some((index, _, &Row { copies: ..=0, place })) = self.rows.get_full(&entry) else { continue };
-            self.rows.swap_remove_index(index);
-            if place != Place::New {
-                self.straddling.count_gone(&catalog.judge(&self.profile, &entry).straddled);
-                draft.removed.push(entry.id());
-            }
-            if let Some(ground) = self.grounds.at_mut(place) {
-                ground.entries -= 1;
-                vacated.push(place);
-            }
+            let Some((index, _, Row { copies: ..=0, .. })) = self.rows.get_full(&entry) else { continue };
+            let Some((_, Row { places: Some(places), .. })) = self.rows.swap_remove_index(index) else { continue };
+            self.straddling.count_gone(&catalog.judge(&self.profile, &entry).straddled);
+            draft.removed.push(entry.id());
+            places.iter().for_each(|&place| self.grounds[place].entries -= 1);
+            vacated.extend(places);
         }
         (added, vacated)
     }
 
-    /// Puts a new entry in the ground of its signature.
+    /// Puts a new entry in the ground of its signature in each bank.
     fn place(&mut self, entry: &Entry, catalog: &mut Catalog, draft: &mut Draft) {
         let judgement = catalog.judge(&self.profile, entry);
         self.straddling.count_new(&judgement.straddled);
-        let mut signature = judgement.satisfied.clone();
-        signature.intersect(&self.live);
-        let place = match self.grounds.find(&signature) {
-            _ if signature.is_empty() => Place::Uncounted,
-            Some(place) => place,
-            None => {
+        let mut places = Places::new();
+        for bank in 0..self.banks.len() {
+            let mut signature = judgement.satisfied.clone();
+            signature.intersect(&self.banks[bank]);
+            if signature.is_empty() {
+                continue;
+            }
+            let place = self.grounds.find(&signature).unwrap_or_else(|| {
                 let counter = self.open_counter(&signature, draft);
                 self.grounds.open(counter, signature)
-            }
-        };
-        if let Some(ground) = self.grounds.at_mut(place) {
-            ground.entries += 1;
+            });
+            self.grounds[place].entries += 1;
+            places.push(place);
         }
-        self.rows[entry].place = place;
-        draft.placed.push((entry.id(), self.grounds.counters(place)));
+        draft.placed.push((entry.id(), self.grounds.counters(&places)));
+        self.rows[entry].places = Some(places);
     }
 
     pub(super) fn open_counter(&mut self, signature: &Signature, draft: &mut Draft) -> CounterId {
@@ -209,10 +219,11 @@ impl Planner {
             })
             .collect();
         for (entry, row) in &mut self.rows {
-            let counter = plan.placements.get(&entry.id()).and_then(|counters| counters.first());
-            if let Some(&place) = counter.and_then(|counter| places.get(counter)) {
-                row.place = place;
-            }
+            let counters = plan.placements.get(&entry.id()).into_iter().flatten();
+            row.places = Some(counters.filter_map(|counter| places.get(counter).copied()).collect());
+        }
+        if plan.profile.as_ref().is_some_and(|profile| profile.banks() == self.profile.banks()) {
+            self.churn = Churn::after_review(plan.placements.len(), layout.slots.len());
         }
         self.next_counter = CounterId::new(layout.next_counter.get().saturating_add(IDS_IN_FLIGHT));
         draft.layout.version = self.next_version.max(layout.version.unwrap_or_default().next());
@@ -244,7 +255,11 @@ impl Planner {
         draft.layout.admitted = self.tenures.iter().map(|(&slot, &tenure)| (slot, tenure)).collect();
         draft.layout.opened = self.grounds.iter().map(|ground| (ground.counter, ground.signature.clone())).collect();
         draft.layout.opened.sort_unstable_by_key(|opened| opened.0);
-        draft.placed = self.rows.iter().map(|(entry, row)| (entry.id(), self.grounds.counters(row.place))).collect();
+        draft.placed = self
+            .rows
+            .iter()
+            .map(|(entry, row)| (entry.id(), self.grounds.counters(row.places.as_deref().unwrap_or_default())))
+            .collect();
         draft
     }
 }

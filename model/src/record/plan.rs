@@ -72,12 +72,20 @@ pub struct Tenure {
     pub query: QueryId,
     /// The first version of the stretch.
     pub since: PlanVersion,
+    /// The bank that has the query now. A move to another does not end the stretch.
+    pub bank: u8,
 }
 
 impl Tenure {
     /// A tenure of `query` that starts with the version `since`.
     pub fn new(query: QueryId, since: PlanVersion) -> Self {
-        Self { query, since }
+        Self { query, since, bank: 0 }
+    }
+
+    /// The same tenure in this bank.
+    #[must_use]
+    pub fn in_bank(self, bank: u8) -> Self {
+        Self { bank, ..self }
     }
 }
 
@@ -182,6 +190,11 @@ impl Layout {
             next_counter: self.next_counter,
             ..LayoutChange::default()
         })
+    }
+
+    /// The bank that a counter is in.
+    pub fn bank_of(&self, counter: CounterId) -> Option<u8> {
+        Some(self.slots.get(&self.counters.get(&counter)?.iter().next()?)?.bank)
     }
 
     /// The queries of a signature.

@@ -4,7 +4,10 @@ use flowme_model::record::*;
 use flowme_model::{Counts, Entry, Moment, Profile};
 
 fn profile() -> Profile {
-    Profile::new("s1".parse().unwrap()).with_labels(["role=edge".parse().unwrap()]).with_budget(Some(8192))
+    Profile::new("s1".parse().unwrap())
+        .with_labels(["role=edge".parse().unwrap()])
+        .with_budget(Some(8192))
+        .with_banks(4)
 }
 
 fn coverage() -> Coverage {
@@ -21,7 +24,7 @@ fn entry() -> Entry {
 fn plan_change(counters: u64) -> PlanChange {
     let mut layout = LayoutChange::default();
     layout.version = PlanVersion::new(7);
-    layout.admitted = vec![(65, Tenure::new(QueryId::new(3), PlanVersion::new(6)))];
+    layout.admitted = vec![(65, Tenure::new(QueryId::new(3), PlanVersion::new(6)).in_bank(2))];
     layout.opened = (0..counters).map(|id| (CounterId::new(id), [65].into_iter().collect())).collect();
     layout.suspended = vec![QueryId::new(4)];
     layout.next_counter = CounterId::new(counters);

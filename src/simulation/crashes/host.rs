@@ -60,6 +60,11 @@ impl Host {
         self.outbox.clear();
     }
 
+    pub(super) fn restart_with_banks(&mut self, banks: u8) {
+        self.kill_agent();
+        self.profile = self.profile.clone().with_banks(banks);
+    }
+
     /// Lets the agent act, and starts one if there is none. It gets at most so many of the plans that wait for it.
     pub(super) fn run_agent(&mut self, plans: usize, tick: bool, now: Moment) {
         // An agent waits for the broker.

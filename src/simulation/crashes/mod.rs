@@ -35,7 +35,7 @@ impl Schedule {
         let mut rng = Rng::with_seed(seed);
         let is_lossless = rng.bool();
         let host = |number| {
-            let profile = Profile::new(format!("s{number}").parse().unwrap());
+            let profile = Profile::new(format!("s{number}").parse().unwrap()).with_banks(rng.u8(1..=4));
             Host::new(profile, is_lossless || rng.bool(), [0, 0, -90_000, 90_000][rng.usize(..4)])
         };
         let hosts: Vec<Host> = (0..2).map(host).collect();
@@ -56,7 +56,8 @@ impl Schedule {
         match self.rng.u8(..24) {
             0..6 => host.run_agent(self.rng.usize(..4), self.rng.bool(), self.now),
             6..9 => host.publish(self.rng.usize(1..4)),
-            9 => host.kill_agent(),
+            9 if self.rng.bool() => host.kill_agent(),
+            9 => host.restart_with_banks(self.rng.u8(1..=4)),
             10 => host.readings.extend(self.rng.choice(&host.readings).cloned()),
             11..17 => self.server.step(&mut self.hosts, Fate::Hasty, self.now, &mut self.rng),
             17 => self.server.step(&mut self.hosts, Fate::Fatal, self.now, &mut self.rng),

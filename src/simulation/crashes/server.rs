@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use flowme_dataflows::answer::{Event, Windowing};
 use flowme_model::record::{Answer, Ledger, LiveQuery, Plan, PlanVersion, Totals};
-use flowme_model::{Counts, Entry, Moment, SwitchName};
+use flowme_model::{Counts, Entry, Moment, Profile, SwitchName};
 
 use super::INTERVAL;
 use super::host::Host;
@@ -28,6 +28,7 @@ pub(super) struct Server {
 struct Running {
     engine: Engine,
     queries: BTreeSet<LiveQuery>,
+    profiles: BTreeSet<Profile>,
     flows: Vec<BTreeSet<Entry>>,
     readings: Vec<usize>,
     checkpointed: Option<Vec<usize>>,
@@ -51,9 +52,8 @@ impl Server {
         let mut running = self.running.take().unwrap_or_else(|| self.start(hosts, &mut batch, now, rng));
         let takes_all = is_new || fate == Fate::Thorough;
 
-        batch.queries.extend(running.queries.difference(&self.queries).map(|query| (query.clone(), -1)));
-        batch.queries.extend(self.queries.difference(&running.queries).map(|query| (query.clone(), 1)));
-        running.queries.clone_from(&self.queries);
+        batch.queries = catch_up(&mut running.queries, self.queries.clone());
+        batch.profiles = catch_up(&mut running.profiles, hosts.iter().map(|host| host.profile.clone()).collect());
         for ((host, flows), offset) in hosts.iter().zip(&mut running.flows).zip(&mut running.readings) {
             // Each entry's key may be in a partition of its own.
             let changed: Vec<Entry> =
@@ -92,7 +92,6 @@ impl Server {
         for host in hosts {
             let mut plan = Plan::default();
             host.plans.iter().for_each(|change| _ = plan.apply(change));
-            batch.profiles.push((host.profile.clone(), 1));
             batch.resumed.extend(plan.layout.version.map(|_| (host.profile.name.clone(), plan)));
         }
         batch.events.extend(self.ledgers.values().map(|ledger| Event::ResumeLedger(Box::new(ledger.clone()))));
@@ -101,6 +100,7 @@ impl Server {
         Running {
             engine: Engine::start(workers, first_version, Some(Windowing::new(INTERVAL, INTERVAL))).unwrap(),
             queries: BTreeSet::new(),
+            profiles: BTreeSet::new(),
             flows: vec![BTreeSet::new(); hosts.len()],
             readings: (0..hosts.len()).map(|host| self.progress.get(host).copied().unwrap_or(0)).collect(),
             checkpointed: None,
@@ -114,4 +114,12 @@ impl Server {
         assert!(last.is_none_or(|last| last.end == answer.start && last.gaps <= answer.gaps));
         self.answers.insert(answer.query.to_string(), answer);
     }
+}
+
+/// The changes that bring what has been read of a compacted topic up to what it holds.
+fn catch_up<T: Ord + Clone>(read: &mut BTreeSet<T>, held: BTreeSet<T>) -> Vec<(T, isize)> {
+    let change = |item: &T| (item.clone(), if held.contains(item) { 1 } else { -1 });
+    let changes = read.symmetric_difference(&held).map(change).collect();
+    *read = held;
+    changes
 }

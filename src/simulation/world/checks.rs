@@ -11,18 +11,29 @@ use crate::simulation::oracle::Rule;
 impl World {
     pub(super) fn check_partition(&self, switch: usize) {
         let node = &self.nodes[switch];
+        let layout = &node.plan.layout;
+        let bank_of = banks_of(&node.plan);
+        assert!(bank_of.values().all(|&bank| bank < self.conditions.banks));
         let partition = |queries: usize| {
             let mut grounds: BTreeMap<BTreeSet<QueryId>, BTreeSet<&Rule>> = BTreeMap::new();
-            for rule in &node.rules {
-                let satisfied =
-                    self.queries.iter().take(queries).filter(|(_, query)| query.0.is_satisfied_by(switch, rule));
+            for (rule, bank) in
+                node.rules.iter().flat_map(|rule| (0..self.conditions.banks).map(move |bank| (rule, bank)))
+            {
+                let in_bank =
+                    self.queries.iter().take(queries).filter(|(id, _)| bank_of.get(id).unwrap_or(&0) == &bank);
+                let satisfied = in_bank.filter(|(_, query)| query.0.is_satisfied_by(switch, rule));
                 grounds.entry(satisfied.map(|query| *query.0).collect()).or_default().insert(rule);
             }
             grounds.remove(&BTreeSet::new());
             grounds
         };
-        let fitting =
-            (1..=self.queries.len()).take_while(|&queries| partition(queries).len() <= self.conditions.budget).count();
+        let fitting = layout.slots.len();
+        assert!(partition(fitting).len() <= self.conditions.budget);
+        assert!(
+            fitting == self.queries.len()
+                || self.conditions.banks > 1
+                || partition(fitting + 1).len() > self.conditions.budget
+        );
 
         let mut by_counter: BTreeMap<_, BTreeSet<&Rule>> = BTreeMap::new();
         for rule in &node.rules {
@@ -30,7 +41,6 @@ impl World {
                 by_counter.entry(*counter).or_default().insert(rule);
             }
         }
-        let layout = &node.plan.layout;
         assert_eq!(node.plan.placements.len(), node.rules.len());
         assert_eq!((layout.counters.len(), by_counter.len()), (partition(fitting).len(), partition(fitting).len()));
         let planned = by_counter
@@ -86,12 +96,39 @@ impl World {
 pub(super) fn assert_fewest_moves(before: &Plan, after: &Plan) {
     let mut overlaps: BTreeMap<_, usize> = BTreeMap::new();
     for (entry, old) in &before.placements {
-        if let Some(pair) = old.first().zip(after.placements.get(entry).and_then(|new| new.first())) {
-            *overlaps.entry(pair).or_default() += 1;
+        for old in old {
+            let mut new = after.placements.get(entry).into_iter().flatten();
+            if let Some(new) = new.find(|new| after.layout.bank_of(**new) == before.layout.bank_of(*old)) {
+                *overlaps.entry((old, new)).or_default() += 1;
+            }
         }
     }
     for (&(old, new), size) in &overlaps {
         let kept = overlaps.get(&(old, old)).max(overlaps.get(&(new, new)));
         assert!(kept >= Some(size), "{size} entries moved from counter {old} to {new}, and only {kept:?} stayed");
     }
+}
+
+fn banks_of(plan: &Plan) -> BTreeMap<QueryId, u8> {
+    plan.layout.slots.values().map(|tenure| (tenure.query, tenure.bank)).collect()
+}
+
+/// Whether a review of the banks has come between two plans, and moved queries.
+pub(super) fn has_moved_queries(before: &Plan, after: &Plan) -> bool {
+    let after = banks_of(after);
+    banks_of(before).iter().any(|(query, bank)| after.get(query).is_some_and(|now| now != bank))
+}
+
+pub(super) fn assert_a_query_touches_one_bank(before: &Plan, after: &Plan) {
+    if before.placements.len() != after.placements.len() {
+        return;
+    }
+    let mut touched = BTreeSet::new();
+    for (one, other) in [(before, after), (after, before)] {
+        for (entry, counters) in &one.placements {
+            let own = counters.iter().filter(|counter| !other.placements[entry].contains(counter));
+            touched.extend(own.map(|counter| one.layout.bank_of(*counter)));
+        }
+    }
+    assert!(touched.len() <= 1, "one query touched the banks {touched:?}");
 }

@@ -13,7 +13,7 @@ use flowme_model::record::{
 };
 use flowme_model::{Counts, Entry, Moment, Profile, Row, SwitchName};
 
-use self::checks::assert_fewest_moves;
+use self::checks::{assert_a_query_touches_one_bank, assert_fewest_moves, has_moved_queries};
 use super::oracle::{Match, Packet, Question, Rule};
 use super::over_the_wire;
 use crate::agent::{Agent, Event, Outgoing, drive};
@@ -29,6 +29,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub(super) struct Conditions {
     pub(super) workers: usize,
     pub(super) budget: usize,
+    pub(super) banks: u8,
     pub(super) unruly_bus: bool,
     pub(super) loses_readings: bool,
     pub(super) restarts: bool,
@@ -36,7 +37,7 @@ pub(super) struct Conditions {
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { workers: 1, budget: 1000, unruly_bus: false, loses_readings: false, restarts: false }
+        Self { workers: 1, budget: 1000, banks: 1, unruly_bus: false, loses_readings: false, restarts: false }
     }
 }
 
@@ -92,7 +93,9 @@ fn start_engine(workers: usize) -> Engine {
 impl World {
     pub(super) fn new(rng: Rng, conditions: Conditions) -> Self {
         let node = |number| {
-            let profile = Profile::new(format!("s{number}").parse().unwrap()).with_budget(Some(conditions.budget));
+            let profile = Profile::new(format!("s{number}").parse().unwrap())
+                .with_budget(Some(conditions.budget))
+                .with_banks(conditions.banks);
             Node {
                 switch: SimulatedSwitch::new(conditions.budget, &[]),
                 agent: Agent::new(Registration::new(profile.clone(), Incarnation::default())),
@@ -162,10 +165,12 @@ impl World {
             }
             if changes == 1
                 && !is_alteration
+                && !has_moved_queries(before, &node.plan)
                 && before.layout.suspended.is_empty()
                 && node.plan.layout.suspended.is_empty()
             {
                 assert_fewest_moves(before, &node.plan);
+                assert_a_query_touches_one_bank(before, &node.plan);
             }
         }
         self.check_answers();

@@ -29,8 +29,8 @@ pub(super) struct Fleet {
 }
 
 impl Fleet {
-    pub(super) fn start(switch: Box<dyn Switch>, _banks: u8) -> Self {
-        let profile = Profile::new("s".parse().unwrap());
+    pub(super) fn start(switch: Box<dyn Switch>, banks: u8) -> Self {
+        let profile = Profile::new("s".parse().unwrap()).with_banks(banks);
         let mut fleet = Self {
             now: Moment::from_millis(1_000_000),
             engine: Engine::start(1, PlanVersion::default(), Some(Windowing::new(INTERVAL, INTERVAL))).unwrap(),
@@ -57,6 +57,11 @@ impl Fleet {
         (self.agent, self.delivered) = (Some((agent, switch)), 0);
         last.into_iter().for_each(|message| self.publish(message));
         self.run(false);
+    }
+
+    pub(super) fn set_banks(&mut self, banks: u8) {
+        let profile = self.profile.clone().with_banks(banks);
+        self.publish(Outgoing::Registration(Registration::new(profile, Incarnation::default())));
     }
 
     pub(super) fn kill_agent(&mut self) {

@@ -63,9 +63,9 @@ impl<R: Rig> Trial<R> {
 }
 
 fn totals_are_exact_while_entries_and_queries_churn<R: Rig>(shares: bool) {
-    for banks in 1..=1 {
+    for banks in 1..=4 {
         let (mut trial, mut rng) = (Trial::<R>::start(shares, banks), Rng::with_seed(banks.into()));
-        for step in 0..40 {
+        for step in 0..16 {
             (0..3).for_each(|_| trial.send(rng.u16(PORTS), rng.usize(1..4)));
             let port = rng.u16(PORTS);
             match rng.u8(..6) {
@@ -83,7 +83,17 @@ fn totals_are_exact_while_entries_and_queries_churn<R: Rig>(shares: bool) {
             trial.fleet.run(rng.bool());
         }
         assert_eq!(trial.check_totals(), 0);
-        assert!(trial.queries["all"].1.packets > 100);
+
+        // Overlapping queries make the banks worth having, and then they all have to move.
+        (1..=3).for_each(|port| trial.add_query(&format!("overlap{port}"), 2 * port..=2 * port + 5));
+        PORTS.for_each(|port| trial.send(port, 1));
+        trial.fleet.set_banks(banks % 4 + 1);
+        for port in PORTS {
+            trial.fleet.run(false);
+            trial.send(port, 1);
+        }
+        assert_eq!(trial.check_totals(), 0);
+        assert!(trial.queries["all"].1.packets > 30);
     }
 }
 

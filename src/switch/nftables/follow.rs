@@ -51,6 +51,9 @@ impl NftablesSwitch {
             let awaited = if has_watched { self.ledger.differences(&table) } else { HashSet::default() };
             if let Some(overtaken) = self.await_events(awaited) {
                 self.ledger.observe(&table, &overtaken);
+                if let Some(moves) = self.deferred.take().filter(|moves| !moves.is_empty()) {
+                    self.ledger.assign(&moves);
+                }
                 table.rules.retain(|handle, _| !overtaken.contains(handle));
                 return Ok(table);
             }

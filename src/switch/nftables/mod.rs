@@ -35,6 +35,8 @@ pub(crate) struct NftablesSwitch {
     monitor_started: Option<Instant>,
     /// When the rules were last listed, unless the table has changed since.
     listed: Option<Instant>,
+    /// After a handover, the moves that wait until the growth since then has gone to the entries' old counters.
+    deferred: Option<Vec<Move>>,
     changed: Arc<Notify>,
     /// When each kind of trouble was last logged.
     complaints: HashMap<String, Instant>,
@@ -60,6 +62,7 @@ impl NftablesSwitch {
             monitor: None,
             monitor_started: None,
             listed: None,
+            deferred: None,
             changed: Arc::default(),
             complaints: HashMap::default(),
         };
@@ -80,6 +83,9 @@ impl NftablesSwitch {
     }
 
     fn take_reading(&mut self) -> Result<Growth, Error> {
+        if self.deferred.is_some() {
+            self.refresh()?;
+        }
         self.drain_events();
         self.repoint_rules()?;
         self.take_counts()?;
@@ -106,7 +112,10 @@ impl Switch for NftablesSwitch {
     }
 
     fn assign(&mut self, moves: &[Move]) -> Result<()> {
-        self.ledger.assign(moves);
+        match &mut self.deferred {
+            Some(deferred) => deferred.extend_from_slice(moves),
+            None => self.ledger.assign(moves),
+        }
         Ok(())
     }
 
@@ -130,6 +139,7 @@ impl Switch for NftablesSwitch {
         let Some(ledger) = self.ledger.resumed(&self.origin(), marks) else { return false };
         // The monitor's events go on from the table as it was opened, not from the marks.
         (self.ledger, self.monitor, self.monitor_started, self.listed) = (ledger, None, None, None);
+        self.deferred = Some(Vec::new());
         true
     }
 }

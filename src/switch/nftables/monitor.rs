@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,9 @@ use serde_json::Value as Json;
 use tokio::sync::Notify;
 
 use super::{Target, program};
+
+/// With more events waiting, as while the broker is away, the pipe is no longer read. `nft` then says that it lost some.
+const MOST_WAITING: usize = 50_000;
 
 /// A change to the table. Replacing a rule is one rule going and another coming, with the same handle.
 #[derive(Debug)]
@@ -37,7 +40,7 @@ pub(super) struct Monitor {
 impl Monitor {
     pub(super) fn start(target: &Target, changed: &Arc<Notify>) -> io::Result<Self> {
         let (target, changed) = (target.clone(), Arc::clone(changed));
-        let ((hand_over, spawned), (sender, events)) = (mpsc::channel(), mpsc::channel());
+        let ((hand_over, spawned), (sender, events)) = (mpsc::channel(), mpsc::sync_channel(MOST_WAITING));
         // The child is killed when the thread that started it ends, so that must be the one that reads it.
         thread::Builder::new().name("nft monitor".to_owned()).spawn(move || {
             let mut child = spawn();
@@ -94,7 +97,7 @@ fn spawn() -> io::Result<Child> {
 }
 
 /// Passes on the table's events, up to the first line that is none: that is how `nft` says that it lost some.
-fn relay(output: impl Read, target: &Target, events: Sender<Event>, changed: &Notify) {
+fn relay(output: impl Read, target: &Target, events: SyncSender<Event>, changed: &Notify) {
     for line in BufReader::new(output).split(b'\n').map_while(Result::ok) {
         let line = String::from_utf8_lossy(&line);
         if line.trim().is_empty() || line.starts_with("# new generation") {

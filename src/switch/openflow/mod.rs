@@ -239,6 +239,10 @@ impl Switch for OpenFlowSwitch {
     }
 
     fn resume(&mut self, marks: &Marks) -> bool {
-        self.books.resume(marks, steady_now()).is_some()
+        // The earlier agent may have gone on since the table was first read, and its marks with it.
+        self.books.needs_dump = true;
+        self.while_connected(|this, session| session.read_round(false, &mut this.books).map(drop));
+        self.books.forget_counts();
+        self.session.is_some() && self.books.resume(marks, steady_now()).is_some()
     }
 }

@@ -3,6 +3,7 @@
 
 mod reading;
 mod sharing;
+mod succession;
 
 use std::sync::Arc;
 

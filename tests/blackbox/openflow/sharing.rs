@@ -79,11 +79,13 @@ fn forwarding_is_the_same_and_uninstalling_leaves_no_trace() {
         priority=40000,udp,tp_src=9,actions=conjunction(1,2/2)
         priority=40000,conj_id=1,udp,actions=output:2
         udp,tp_dst=11,actions=load:1->NXM_NX_REG0[0..3],move:NXM_OF_IP_SRC[]->NXM_OF_IP_DST[],dec_ttl,output:3
+        udp,tp_dst=12,actions=clone(dec_ttl,clone(mod_vlan_vid:5,output:2))
+        udp,tp_dst=13,actions=set_tunnel:5,output:2
         table=1,udp,actions=output:2
         table=2,udp,metadata=1,actions=";
     let tagged = |frame: &Vec<u8>| [&frame[..12], &[0x81, 0, 0, 9], &frame[12..96]].concat();
-    let mut packets: Vec<Vec<u8>> = (1..=11).flat_map(|port| datagrams(port, 2)).collect();
-    packets.extend(datagrams(4, 1).iter().map(tagged).map(|mut frame| {
+    let mut packets: Vec<Vec<u8>> = (1..=13).flat_map(|port| datagrams(port, 2)).collect();
+    packets.extend([datagrams(4, 1), datagrams(12, 1)].concat().iter().map(tagged).map(|mut frame| {
         // The tag takes four of the payload's bytes.
         (frame[21], frame[43]) = (frame[21] - 4, frame[43] - 4);
         frame
@@ -103,7 +105,8 @@ fn forwarding_is_the_same_and_uninstalling_leaves_no_trace() {
         (2..=3).for_each(|port| {
             drop(ovs.vsctl(&format!("set interface p{port} options:tx_pcap={}", ovs.path(&format!("{port}.pcap")))))
         });
-        let before = ovs.table();
+        let (before, in_old_words) =
+            (ovs.table(), ovs.ofctl(&["--no-stats", "--sort", "dump-flows", "br0", "udp,tp_dst=13"]));
         let live = with_flowme.then(|| Live::on((Arc::clone(&ovs), tap), "q: any", SHARE));
         live.iter().for_each(|live| live.await_pointing(10));
         ovs.receive(&packets);
@@ -113,6 +116,7 @@ fn forwarding_is_the_same_and_uninstalling_leaves_no_trace() {
             let removed = flowme(&["agent", "--uninstall", "--json", "--ovs", &live.tap.target]).succeed().json();
             assert_eq!(removed, serde_json::json!({"counters": 1, "entries": 10}));
             assert_eq!((ovs.table(), ovs.groups()), (before, vec![1]));
+            assert_eq!(ovs.ofctl(&["--no-stats", "--sort", "dump-flows", "br0", "udp,tp_dst=13"]), in_old_words);
         }
         [2, 3].map(|port| frames(&ovs.path(&format!("{port}.pcap"))))
     };

@@ -105,6 +105,7 @@ impl Books {
             self.touched.insert(key);
         }
         flow.has_twins |= has_twins;
+        let was_watched = flow.is_watched;
         let (growth, course) = flow.read(stats, timing, self.inherited);
         (flow.round, flow.is_watched, flow.has_twins) = (self.round, self.is_watching, has_twins);
         if course != Course::Unbroken {
@@ -114,8 +115,12 @@ impl Books {
                 self.growth.lost.push(Loss::Entry(flow.entry.clone()));
             }
         }
-        // Its groups have all that it counted before it was overwritten, and it has all the rest.
-        if course == (Course::Zeroed { is_reborn: true }) && flow.rule.instructions.groups(&GROUPS).is_empty() {
+        // Its groups have all that it counted before it was overwritten, and it has all the rest. Only the monitor
+        // can say that this happened just once.
+        if was_watched
+            && course == (Course::Zeroed { is_reborn: true })
+            && flow.rule.instructions.groups(&GROUPS).is_empty()
+        {
             for_pools(&mut self.pools, flow, |pool| _ = pool.members.remove(&key));
             flow.tally.is_pooled = false;
         }

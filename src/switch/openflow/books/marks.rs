@@ -25,6 +25,11 @@ impl Books {
         self.pools.iter().for_each(|(counter, pool)| marks.insert(OPENFLOW_POOLS, counter, pool));
     }
 
+    /// Makes what has been read so far a mere starting point.
+    pub(crate) fn forget_counts(&mut self) {
+        (self.growth, self.departing) = Default::default();
+    }
+
     /// Winds the books back to the marks. The next dump then brings all that has happened since.
     pub(crate) fn resume(&mut self, marks: &Marks, now: Moment) -> Option<()> {
         let ((), (written, dumped, booted)): ((), Times) = marks.section(OPENFLOW_SWITCH)?.pop()?;

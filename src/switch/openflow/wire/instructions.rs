@@ -16,9 +16,14 @@ const ACTIONS_AT: usize = 8;
 
 const PUSH_VLAN: u16 = 17;
 const GROUP: u16 = 22;
+const SET_FIELD: u16 = 25;
 const EXPERIMENTER: u16 = 0xffff;
 const POP_QUEUE: u16 = 5;
 const CONJUNCTION: u16 = 34;
+const CLONE: u16 = 42;
+const DEEPEST_CLONE: usize = 16;
+/// `set_mpls_label`, `set_mpls_tc` and `set_tunnel` come as settings of these fields, and would stay so in a dump.
+const RESPELT_FIELDS: [u8; 3] = [34, 35, 38];
 
 /// Leaves room in a message for the largest match and a bundle's header.
 const MOST_BYTES: usize = 60_000;
@@ -82,17 +87,9 @@ impl Instructions {
     /// Whether the entry does the same after these instructions are written back with a group, which then sees all
     /// of its packets.
     pub(crate) fn can_take_groups(&self) -> bool {
-        let is_unfit = |action: &[u8]| match kind_of(action) {
-            // Open vSwitch reports `mod_vlan_vid` as a push, and `enqueue` with a pop. Neither means quite the same.
-            PUSH_VLAN => true,
-            EXPERIMENTER if action.get(4..8) == Some(&NICIRA.to_be_bytes()) => {
-                matches!(action.get(8..).map(kind_of), Some(POP_QUEUE | CONJUNCTION))
-            }
-            _ => false,
-        };
         self.0.len() <= MOST_BYTES
             && self.iter().all(|instruction| kind_of(instruction) != METER)
-            && !self.actions_of(APPLY_ACTIONS).chain(self.actions_of(WRITE_ACTIONS)).any(is_unfit)
+            && !self.actions_of(APPLY_ACTIONS).chain(self.actions_of(WRITE_ACTIONS)).any(|action| is_unfit(action, 0))
     }
 
     fn iter(&self) -> impl Iterator<Item = &[u8]> {
@@ -102,6 +99,23 @@ impl Instructions {
     fn actions_of(&self, kind: u16) -> impl Iterator<Item = &[u8]> {
         let lists = self.iter().filter(move |instruction| kind_of(instruction) == kind);
         lists.flat_map(|instruction| items(instruction.get(ACTIONS_AT..).unwrap_or_default(), LENGTH_AT).flatten())
+    }
+}
+
+/// Whether Open vSwitch may have reported something else as this action, or will not have a group beside it.
+fn is_unfit(action: &[u8], depth: usize) -> bool {
+    const NESTED_AT: usize = 16;
+    let is_nicira = action.get(4..8) == Some(&NICIRA.to_be_bytes());
+    match (kind_of(action), action.get(8..).map(kind_of)) {
+        // `mod_vlan_vid` comes as a push, and `enqueue` with a pop. Neither means quite the same.
+        (PUSH_VLAN, _) => true,
+        (EXPERIMENTER, Some(POP_QUEUE | CONJUNCTION)) => is_nicira,
+        (EXPERIMENTER, Some(CLONE)) if is_nicira => {
+            let mut nested = items(action.get(NESTED_AT..).unwrap_or_default(), LENGTH_AT);
+            depth >= DEEPEST_CLONE || nested.any(|action| action.map_or(true, |action| is_unfit(action, depth + 1)))
+        }
+        (SET_FIELD, _) => matches!(action.get(4..7), Some(&[0x80, 0, field]) if RESPELT_FIELDS.contains(&(field >> 1))),
+        _ => false,
     }
 }
 
