@@ -10,7 +10,7 @@ use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use rdkafka::error::KafkaError;
 use rdkafka::producer::FutureProducer;
-use rdkafka::types::RDKafkaErrorCode;
+use rdkafka::types::{RDKafkaConfRes, RDKafkaErrorCode};
 use rdkafka::{ClientConfig, ClientContext};
 use tracing::{debug, warn};
 
@@ -61,6 +61,11 @@ impl KafkaSettings {
         self.client(&defaults, observer)
     }
 
+    /// A client that only asks for metadata. It is a producer because that kind reports its errors unasked.
+    pub(super) fn scout(&self, observer: &Observer) -> Result<FutureProducer<Observer>> {
+        self.client(&[], observer)
+    }
+
     pub(super) fn admin(&self, observer: &Observer) -> Result<AdminClient<Observer>> {
         self.client(&[], observer)
     }
@@ -70,11 +75,10 @@ impl KafkaSettings {
         defaults: &[(&str, &str)],
         observer: &Observer,
     ) -> Result<C> {
+        // Left to librdkafka, OpenSSL would free its state at exit, under threads that are still using it.
+        openssl_sys::init();
         let mut config = ClientConfig::new();
-        config
-            .set("bootstrap.servers", &self.brokers)
-            .set("client.id", "flowme")
-            .set("allow.auto.create.topics", "false");
+        config.set("bootstrap.servers", &self.brokers).set("client.id", "flowme");
         config.set("socket.nagle.disable", "true").set("reconnect.backoff.max.ms", "2000");
         // A connection that has gone dead is otherwise given a minute.
         config.set("socket.timeout.ms", "10000");
@@ -82,16 +86,28 @@ impl KafkaSettings {
         for (key, value) in defaults.iter().copied().chain(overrides) {
             config.set(key, value);
         }
-        config.set_log_level(RDKafkaLogLevel::Warning).create_with_context(observer.clone()).map_err(
-            |error| match error {
-                // The error's own text would show the value.
-                KafkaError::ClientConfig(_, cause, key, value) if !value.is_empty() => bad_input(format!(
-                    "the Kafka setting `{key}` is refused: {}",
-                    cause.replace(&format!("\"{value}\""), "given")
-                )),
-                error => bad_input(format!("the Kafka settings are refused: {error}")),
-            },
-        )
+        // Asking about a topic could otherwise make the broker create it, with the wrong settings.
+        config.set("allow.auto.create.topics", "false");
+        config.set_log_level(RDKafkaLogLevel::Warning);
+        config.create_with_context(observer.clone()).map_err(|error| bad_input(refusal(error)))
+    }
+}
+
+/// Says why librdkafka refuses the settings. Its own text would show values, which may be secrets.
+fn refusal(error: KafkaError) -> String {
+    let KafkaError::ClientConfig(kind, cause, key, value) = error else {
+        return format!("the Kafka settings are refused: {error}");
+    };
+    // A stray line of a password or a PEM key can pass for KEY=VALUE.
+    let is_name = key.contains('.') && key.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '.' | '_'));
+    match kind {
+        RDKafkaConfRes::RD_KAFKA_CONF_UNKNOWN if !is_name => {
+            "a Kafka setting has an unknown name, which is not shown as it may be part of a secret".to_owned()
+        }
+        _ => {
+            let cause = cause.replace(&format!("\"{value}\""), "given");
+            format!("the Kafka setting `{key}` is refused: {cause}")
+        }
     }
 }
 
@@ -102,13 +118,22 @@ pub(super) struct Observer(Arc<Mutex<Observed>>);
 #[derive(Default)]
 struct Observed {
     last_error: Option<String>,
+    /// The last failure of TLS or SASL. It says more than the failures to connect that follow it.
+    last_refusal: Option<String>,
     /// When the next warning may be logged. None are while connecting, as a failure then is reported whole.
     warn_from: Option<Instant>,
 }
 
 impl Observer {
-    pub(super) fn last_error(&self) -> Option<String> {
-        self.observed().last_error.clone()
+    /// Says why a request to `brokers` has ended in `error`, which by itself is only a timeout.
+    pub(super) fn explain(&self, brokers: &str, error: &KafkaError) -> String {
+        let mut observed = self.observed();
+        observed.last_refusal.take().unwrap_or_else(|| {
+            // librdkafka does not report a connection that the broker closes, as it does when the protocols differ.
+            let unreported = || format!("{error}; if it is running, check security.protocol");
+            let cause = observed.last_error.clone().unwrap_or_else(unreported);
+            format!("cannot reach a Kafka broker at {brokers}: {cause}")
+        })
     }
 
     pub(super) fn start_warning(&self) {
@@ -126,12 +151,22 @@ impl ClientContext for Observer {
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
-        // The first only sums up errors that have been reported, and the second is no error.
-        if matches!(error.rdkafka_error_code(), Some(RDKafkaErrorCode::AllBrokersDown | RDKafkaErrorCode::PartitionEOF))
-        {
-            return;
-        }
+        use RDKafkaErrorCode::{
+            AllBrokersDown, Authentication, ClusterAuthorizationFailed, GroupAuthorizationFailed, PartitionEOF, SSL,
+        };
         let mut observed = self.observed();
+        match error.rdkafka_error_code() {
+            // The first only sums up errors that have been reported, and the second is no error.
+            Some(AllBrokersDown | PartitionEOF) => return,
+            // A consumer's group is never used. Nor is a reader's producer, or its failure would name the right.
+            Some(GroupAuthorizationFailed | ClusterAuthorizationFailed) => return,
+            Some(Authentication) => observed.last_refusal = Some(format!("cannot log in to Kafka: {reason}")),
+            // In TLS 1.3 a client's certificate is refused after the handshake, which makes it a mere failure to read.
+            code if code == Some(SSL) || reason.contains("SSL alert") => {
+                observed.last_refusal = Some(format!("cannot set up TLS with Kafka: {reason}"))
+            }
+            _ => {}
+        }
         observed.last_error = Some(reason.to_owned());
         if observed.warn_from.is_some_and(|from| from <= Instant::now()) {
             observed.warn_from = Some(Instant::now() + QUIET);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaErrorCode;
@@ -12,6 +12,7 @@ use tokio::sync::mpsc::Sender;
 use tracing::{debug, warn};
 
 use super::client::Observer;
+use super::rights::{Denied, cannot_read};
 use super::{Kafka, REQUEST_TIMEOUT, partition_of};
 use crate::bus::subscription::Batch;
 use crate::bus::{Delivered, Selection, Start, Subscription, Topic};
@@ -22,7 +23,7 @@ const IDLE_WAIT: Duration = Duration::from_millis(500);
 impl Kafka {
     pub(in crate::bus) async fn subscribe(&self, topic: &Topic, selection: Selection) -> Result<Subscription> {
         let topic = self.name_of(topic);
-        let count = self.partitions(&topic);
+        let count = self.look_up(&topic, Denied::Read).await?;
         let own = selection.switch.as_ref().map(|switch| partition_of(switch, count));
         let unread = (0..count)
             .filter(|&partition| own.is_none_or(|own| own == partition) && selection.seat.reads_partition(partition))
@@ -67,7 +68,7 @@ impl Reader {
             };
             list.add_partition_offset(&self.topic, partition, offset)?;
         }
-        self.consumer.assign(&list).with_context(|| format!("cannot read {}", self.topic))
+        self.consumer.assign(&list).map_err(|error| cannot_read(&self.topic, error))
     }
 
     fn watermarks(&self, partition: i32) -> Result<(i64, i64)> {
@@ -90,7 +91,7 @@ impl Reader {
             std::thread::sleep(Duration::from_millis(100));
             outcome = fetch();
         }
-        outcome.with_context(|| format!("cannot read {}", self.topic))
+        outcome.map_err(|error| cannot_read(&self.topic, error))
     }
 
     fn pump(mut self, sender: &Sender<Result<Batch>>) {
@@ -120,9 +121,7 @@ impl Reader {
                 }),
                 Ok(_) => {}
                 Err(KafkaError::PartitionEOF(partition)) => drop(self.unread.remove(&partition)),
-                Err(error) if is_lasting(&error) => {
-                    return Err(error).with_context(|| format!("cannot read {}", self.topic));
-                }
+                Err(error) if is_lasting(&error) => return Err(cannot_read(&self.topic, error)),
                 Err(error) => debug!(topic = self.topic, "{error}"),
             }
         }

@@ -3,6 +3,7 @@
 mod client;
 mod consumer;
 mod offsets;
+mod rights;
 mod topics;
 mod transactions;
 
@@ -10,15 +11,17 @@ use std::collections::HashSet;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use flowme_model::SwitchName;
 use foldhash::HashMap;
 use rdkafka::error::KafkaError;
+use rdkafka::metadata::Metadata;
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 use rdkafka::types::RDKafkaErrorCode;
 
 pub(crate) use self::client::KafkaSettings;
 use self::client::Observer;
+use self::rights::{Denied, cannot_write};
 pub(crate) use self::transactions::Transactions;
 use super::{Outage, Record, Route, Topic};
 
@@ -28,6 +31,8 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(6);
 pub(crate) struct Kafka {
     settings: KafkaSettings,
     observer: Observer,
+    /// Asks about topics. The producer cannot: it stops for good if its user may write to none.
+    scout: FutureProducer<Observer>,
     producer: FutureProducer<Observer>,
     cluster: Mutex<Cluster>,
     /// The topics that have been created or checked.
@@ -44,9 +49,15 @@ struct Cluster {
 impl Kafka {
     pub(super) async fn connect(settings: KafkaSettings) -> Result<Self> {
         let observer = Observer::default();
-        let producer = settings.producer(&observer)?;
-        let kafka =
-            Self { settings, observer, producer, cluster: Mutex::default(), ensured: tokio::sync::Mutex::default() };
+        let (scout, producer) = (settings.scout(&observer)?, settings.producer(&observer)?);
+        let kafka = Self {
+            settings,
+            observer,
+            scout,
+            producer,
+            cluster: Mutex::default(),
+            ensured: tokio::sync::Mutex::default(),
+        };
         kafka.refresh().await?;
         kafka.observer.start_warning();
         Ok(kafka)
@@ -61,6 +72,7 @@ impl Kafka {
     }
 
     async fn publish_with(&self, producer: &FutureProducer<Observer>, records: &[Record]) -> Result<()> {
+        let failure = |topic: &str, error| cannot_write(topic, error, producer.client().fatal_error());
         let mut deliveries = Vec::with_capacity(records.len());
         for run in records.chunk_by(|a, b| a.topic == b.topic) {
             let topic: Arc<str> = self.name_of(&run[0].topic).into();
@@ -77,7 +89,7 @@ impl Kafka {
                     match producer.send_result(next) {
                         Ok(delivery) => break delivery,
                         Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), refused)) => next = refused,
-                        Err((error, _)) => return Err(error).with_context(|| format!("cannot publish to {topic}")),
+                        Err((error, _)) => return Err(failure(&topic, error)),
                     }
                     tokio::time::sleep(Duration::from_millis(5)).await;
                 };
@@ -85,7 +97,7 @@ impl Kafka {
             }
         }
         for (topic, delivery) in deliveries {
-            delivery.await?.map_err(|(error, _)| error).with_context(|| format!("cannot publish to {topic}"))?;
+            delivery.await?.map_err(|(error, _)| failure(&topic, error))?;
         }
         Ok(())
     }
@@ -99,25 +111,39 @@ impl Kafka {
         self.cluster.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Asks about all topics. Asking about one by name could make the broker create it, with the wrong settings.
+    /// Asks about all topics. The broker leaves out those that this user may not describe.
     async fn refresh(&self) -> Result<()> {
-        let producer = self.producer.clone();
-        let fetch = move || {
-            let metadata = producer.client().fetch_metadata(None, REQUEST_TIMEOUT)?;
-            let is_ready = |topic: &&rdkafka::metadata::MetadataTopic| topic.error().is_none();
-            let topics = metadata
-                .topics()
-                .iter()
-                .filter(is_ready)
-                .map(|topic| (topic.name().to_owned(), topic.partitions().len() as i32));
-            Ok(Cluster { brokers: metadata.brokers().len(), partitions: topics.collect() })
-        };
-        let cluster = tokio::task::spawn_blocking(fetch).await?.map_err(|error: KafkaError| {
-            let cause = self.observer.last_error().unwrap_or_else(|| error.to_string());
-            Outage(format!("cannot reach a Kafka broker at {}: {cause}", self.settings.brokers))
-        })?;
-        *self.cluster() = cluster;
+        let metadata = self.metadata(None).await?;
+        let ready = metadata.topics().iter().filter(|topic| topic.error().is_none());
+        let partitions = ready.map(|topic| (topic.name().to_owned(), topic.partitions().len() as i32)).collect();
+        *self.cluster() = Cluster { brokers: metadata.brokers().len(), partitions };
         Ok(())
+    }
+
+    /// The number of a topic's partitions: none if it does not exist, and `denied` if it is hidden from this user.
+    async fn look_up(&self, name: &str, denied: fn(String) -> Denied) -> Result<i32> {
+        if let known @ 1.. = self.partitions(name) {
+            return Ok(known);
+        }
+        let metadata = self.metadata(Some(name.to_owned())).await?;
+        let topic = metadata.topics().first().ok_or_else(|| Outage(format!("the broker says nothing of {name}")))?;
+        match topic.error().map(RDKafkaErrorCode::from) {
+            None => {
+                let count = topic.partitions().len() as i32;
+                self.cluster().partitions.insert(name.to_owned(), count);
+                Ok(count)
+            }
+            Some(RDKafkaErrorCode::UnknownTopicOrPartition) => Ok(0),
+            Some(RDKafkaErrorCode::TopicAuthorizationFailed) => Err(denied(name.to_owned()).into()),
+            Some(code) => Err(Outage(format!("cannot look up the topic {name}: {code}")).into()),
+        }
+    }
+
+    async fn metadata(&self, topic: Option<String>) -> Result<Metadata> {
+        let scout = self.scout.clone();
+        let fetch = move || scout.client().fetch_metadata(topic.as_deref(), REQUEST_TIMEOUT);
+        let fetched = tokio::task::spawn_blocking(fetch).await?;
+        Ok(fetched.map_err(|error| Outage(self.observer.explain(&self.settings.brokers, &error)))?)
     }
 }
 

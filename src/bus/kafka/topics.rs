@@ -8,6 +8,7 @@ use rdkafka::types::RDKafkaErrorCode;
 use tracing::{info, warn};
 
 use super::client::Observer;
+use super::rights::{Denied, is_denial};
 use super::{Kafka, REQUEST_TIMEOUT};
 use crate::bus::Topic;
 
@@ -22,29 +23,32 @@ impl Kafka {
         if wanted.is_empty() {
             return Ok(());
         }
-        if wanted.iter().any(|(_, name)| self.partitions(name) == 0) {
-            self.refresh().await?;
+        let mut missing = Vec::new();
+        for (topic, name) in &wanted {
+            if self.look_up(name, Denied::Describe).await? == 0 {
+                missing.push((topic.clone(), name.clone()));
+            }
         }
-        let (missing, existing): (Vec<_>, Vec<_>) =
-            wanted.into_iter().partition(|(_, name)| self.partitions(name) == 0);
 
         let admin = self.settings.admin(&self.observer)?;
         if !missing.is_empty() {
             self.create(&admin, &missing).await?;
         }
-        for (_, name) in existing
+        // Those that seemed to be missing are checked too, as someone else may just have created them.
+        for (_, name) in wanted
             .iter()
             .filter(|(topic, name)| matches!(topic, Topic::Queries | Topic::Checkpoints) && self.partitions(name) > 1)
         {
             warn!("the topic {name} should have one partition, so that its records keep their order");
         }
         // Some brokers and some ACLs do not allow this check, and nothing should wait to find that out.
-        tokio::spawn(check_policies(admin, existing));
+        tokio::spawn(check_policies(admin, wanted));
         ensured.extend(topics.iter().cloned());
         Ok(())
     }
 
     async fn create(&self, admin: &AdminClient<Observer>, topics: &[(Topic, String)]) -> Result<()> {
+        self.refresh().await?;
         let replicas = self.cluster().brokers.clamp(1, MOST_REPLICAS) as i32;
         let requests: Vec<NewTopic<'_>> = (topics.iter())
             .map(|(topic, name)| {
@@ -60,6 +64,7 @@ impl Kafka {
             match outcome {
                 Ok(name) => info!("created the topic {name}"),
                 Err((_, RDKafkaErrorCode::TopicAlreadyExists)) => {}
+                Err((name, cause)) if is_denial(cause) => bail!(Denied::Create(name)),
                 Err((name, cause)) => bail!("cannot create the topic {name}: {cause}"),
             }
         }

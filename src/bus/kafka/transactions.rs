@@ -1,5 +1,6 @@
 //! The one writer of a prefix's totals and answers. Kafka shuts out the one before it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use rdkafka::types::RDKafkaErrorCode;
 use tracing::warn;
 
 use super::client::Observer;
+use super::rights::{Denied, is_denial};
 use super::{Kafka, REQUEST_TIMEOUT};
 use crate::bus::{Fenced, Record};
 
@@ -38,6 +40,7 @@ impl Transactions {
             let sent = self.kafka.publish_with(&self.producer, records).await;
             let error = match (sent, self.persist(|producer| producer.commit_transaction(REQUEST_TIMEOUT))) {
                 (Err(error), _) if is_lasting(&error) => return Err(error),
+                (Err(error), _) if is_purged(&error) && self.was_denied().await? => return Err(self.denial(records)),
                 (Err(error), _) => format!("{error:#}"),
                 (Ok(()), committed) => match committed.await? {
                     Ok(()) => return Ok(()),
@@ -50,6 +53,18 @@ impl Transactions {
             warn!("trying a transaction again: {error}");
             tokio::time::sleep(RETRY_AFTER).await;
         }
+    }
+
+    /// Whether the transaction has failed for want of a right. Only an attempt to commit it, which must fail, says so.
+    async fn was_denied(&self) -> Result<bool> {
+        let outcome = self.persist(|producer| producer.commit_transaction(REQUEST_TIMEOUT)).await?;
+        Ok(matches!(outcome, Err(KafkaError::Transaction(error)) if is_denial(error.code())))
+    }
+
+    /// librdkafka does not pass on which of a transaction's topics was refused.
+    fn denial(&self, records: &[Record]) -> anyhow::Error {
+        let topics: BTreeSet<String> = records.iter().map(|record| self.kafka.name_of(&record.topic)).collect();
+        Denied::Write(Vec::from_iter(topics).join(" or ")).into()
     }
 
     /// Makes a blocking call until it ends in something other than a passing fault.
@@ -70,16 +85,21 @@ impl Transactions {
         let code =
             if let KafkaError::Transaction(error) = &error { Some(error.code()) } else { error.rdkafka_error_code() };
         if [code, fatal].contains(&Some(RDKafkaErrorCode::TransactionalIdAuthorizationFailed)) {
-            return anyhow::anyhow!("this user lacks the right to Write and Describe the transactional id {}", self.id);
+            return Denied::Transact(self.id.clone()).into();
         }
         // Kafka also shuts out a writer whose transaction took too long, and does not say which it was.
         anyhow::Error::from(error).context(Fenced)
     }
 }
 
+/// Whether librdkafka has dropped a record because its transaction had failed already.
+fn is_purged(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(KafkaError::MessageProduction(RDKafkaErrorCode::PurgeQueue)))
+}
+
 /// Whether trying again would not help.
 fn is_lasting(error: &anyhow::Error) -> bool {
-    use RDKafkaErrorCode::{InvalidRecord, MessageSizeTooLarge, TopicAuthorizationFailed};
+    use RDKafkaErrorCode::{InvalidRecord, MessageSizeTooLarge};
     let code = error.downcast_ref::<KafkaError>().and_then(KafkaError::rdkafka_error_code);
-    matches!(code, Some(InvalidRecord | MessageSizeTooLarge | TopicAuthorizationFailed))
+    error.is::<Denied>() || matches!(code, Some(InvalidRecord | MessageSizeTooLarge))
 }
