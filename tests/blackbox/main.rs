@@ -18,4 +18,6 @@ mod openflow;
 mod peers;
 mod plan;
 mod run;
+mod security;
+mod security_acls;
 mod support;

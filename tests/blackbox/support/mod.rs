@@ -2,6 +2,7 @@ pub(crate) mod kafka;
 pub(crate) mod nft;
 pub(crate) mod ovs;
 pub(crate) mod process;
+pub(crate) mod secured;
 #[allow(dead_code)]
 pub(crate) mod tap;
 
