@@ -9,6 +9,7 @@ mod banks;
 mod cluster;
 mod corpus;
 mod crashes;
+mod deploy;
 mod files;
 mod generate;
 mod lattice;
