@@ -19,6 +19,20 @@ pub(crate) enum Topic {
 }
 
 impl Topic {
+    /// Those that every fleet has. The server creates them all, so that no one else needs the right to.
+    pub(crate) const STANDING: [Self; 10] = [
+        Self::Queries,
+        Self::Flows,
+        Self::Switches,
+        Self::Assignments,
+        Self::Readings,
+        Self::Handovers,
+        Self::Checkpoints,
+        Self::Answers(None),
+        Self::Rejects,
+        Self::Bulletins,
+    ];
+
     pub(super) fn name(&self, prefix: &str) -> String {
         let ending = match self {
             Self::Queries => "queries",

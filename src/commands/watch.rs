@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
@@ -10,11 +11,13 @@ use flowme_model::record::{Offsets, decode_query};
 
 use super::args::KafkaArgs;
 use super::runtime;
-use crate::bus::{Start, Topic};
+use crate::bus::{Start, Topic, is_uncreatable};
 use crate::failure::bad_input;
 use crate::lookout::AnswerFeed;
 use crate::output::{self, AnswerPrinter};
 use crate::server::StoredFleet;
+
+const RETRY_AFTER: Duration = Duration::from_millis(500);
 
 /// Subscribe to answers: a live table on a terminal, and one line for each in a pipe
 #[derive(Args)]
@@ -66,11 +69,16 @@ impl Watch {
 
         let mut ends = HashSet::new();
         while self.windows.is_none_or(|most| ends.len() < most.get()) {
-            for (_, spec) in chosen.drain(..).filter(|query| is_wanted(&query.0)) {
-                feed.follow(spec.and_then(|spec| spec.topic)).await?;
+                        for (name, spec) in std::mem::take(&mut chosen).into_iter().filter(|query| is_wanted(&query.0)) {
+                match feed.follow(spec.as_ref().and_then(|spec| spec.topic.clone())).await {
+                    // The server creates it with the query's first answer.
+                    Err(error) if is_uncreatable(&error) => chosen.push((name, spec)),
+                    followed => followed?,
+                }
             }
             tokio::select! {
-                records = changes.next() => {
+                () = tokio::time::sleep(RETRY_AFTER), if !chosen.is_empty() => {}
+records = changes.next() => {
                     chosen.extend(records?.iter().filter_map(|record| decode_query(record.key.as_deref(), record.value.as_deref()).ok()));
                 }
                 answers = feed.next() => {

@@ -73,16 +73,11 @@ impl Server {
         peers: Peers,
         sockets: Vec<Option<TcpStream>>,
     ) -> Result<Self> {
-        use Topic::{
-            Answers, Assignments, Bulletins, Checkpoints, Flows, Queries as QueriesTopic, Readings, Rejects, Switches,
-        };
-        let topics =
-            [QueriesTopic, Flows, Switches, Assignments, Readings, Checkpoints, Answers(None), Rejects, Bulletins];
         let seat = peers.seat;
         if !seat.leads() {
             peers.leader_has_fenced().await;
         }
-        bus.ensure(&topics).await?;
+        bus.ensure(&Topic::STANDING).await?;
         let lease = if seat.leads() { Some(Lease::take(&bus).await?) } else { None };
         peers.reach(Stage::Fenced);
 
