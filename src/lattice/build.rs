@@ -50,6 +50,7 @@ pub(crate) fn picture(subject: &Subject, lit: Option<&QueryName>) -> Result<Vec<
         let reduced = Reduced::new(&subject.switch, &subject.entries, &subject.queries);
         Diagram::reduced(subject, &reduced, Some(reduced.edges()))
     };
+    diagram.is_live = true;
     diagram.lit = subject.names.iter().position(|name| Some(name) == lit);
     diagram.focus_if_over(MOST_IN_REDUCED);
     diagram.cut_to(MOST_IN_REDUCED);

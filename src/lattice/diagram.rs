@@ -23,6 +23,12 @@ pub(super) struct Node {
     pub(super) is_ground: bool,
 }
 
+impl Node {
+    fn has_in_vector(&self, query: usize) -> bool {
+        self.vector.as_ref().is_some_and(|vector| vector.contains(query))
+    }
+}
+
 pub(crate) struct Diagram<'a> {
     pub(super) subject: &'a Subject,
     pub(super) attributes: Vec<String>,
@@ -35,6 +41,8 @@ pub(crate) struct Diagram<'a> {
     pub(super) cut: Option<(usize, usize)>,
     /// The query whose target and grounds stand out.
     pub(super) lit: Option<usize>,
+    /// Whether it is for a live switch, whose entries have no numbers that a reader could look up.
+    pub(super) is_live: bool,
     /// Whether only the concepts at and beneath that target are left.
     is_focused: bool,
 }
@@ -70,7 +78,17 @@ impl<'a> Diagram<'a> {
             attributes.into_iter().map(|attribute| attribute.0).collect(),
             nodes.into_iter().map(|node| node.0).collect(),
         );
-        Self { subject, attributes, nodes, edges, is_reduced: false, cut: None, lit: None, is_focused: false }
+        Self {
+            subject,
+            attributes,
+            nodes,
+            edges,
+            is_reduced: false,
+            cut: None,
+            lit: None,
+            is_live: false,
+            is_focused: false,
+        }
     }
 
     /// The reduced structure. An entry is listed at its ground concept.
@@ -110,8 +128,16 @@ impl<'a> Diagram<'a> {
 
     /// Whether a node is the lit query's target, or a ground beneath it.
     pub(super) fn is_lit(&self, node: &Node) -> bool {
-        let is_beneath = |query| node.is_ground && node.vector.as_ref().is_some_and(|vector| vector.contains(query));
-        self.lit.is_some_and(|query| node.targets.contains(&query) || is_beneath(query))
+        self.lit.is_some_and(|query| node.targets.contains(&query) || node.is_ground && node.has_in_vector(query))
+    }
+
+    /// For each node, whether it is the lit query's target or lies beneath it.
+    pub(super) fn beneath_lit(&self) -> Vec<bool> {
+        let mut beneath = Vec::new();
+        for (node, parents) in self.nodes.iter().zip(self.parents()) {
+            beneath.push(self.is_lit(node) || parents.iter().any(|&parent| beneath[parent]));
+        }
+        beneath
     }
 
     /// If there are more than `most` concepts and a query is lit, keeps only those at and beneath its target.
@@ -119,7 +145,7 @@ impl<'a> Diagram<'a> {
         let Some(query) = self.lit.filter(|_| self.nodes.len() > most) else { return };
         let mut places = vec![None; self.nodes.len()];
         for (node, place) in std::mem::take(&mut self.nodes).into_iter().zip(&mut places) {
-            if node.vector.as_ref().is_some_and(|vector| vector.contains(query)) {
+            if node.has_in_vector(query) {
                 *place = Some(self.nodes.len());
                 self.nodes.push(node);
             }
@@ -163,16 +189,28 @@ impl<'a> Diagram<'a> {
 
     /// The reduced labels of each node: what it has that no parent has, and what no child has.
     pub(super) fn labels(&self) -> Vec<Label> {
+        const MOST_TERMS: usize = 4;
+        let mut holders = vec![0_usize; self.attributes.len()];
+        self.nodes.iter().flat_map(|node| &node.intent).for_each(|&id| holders[id as usize] += 1);
         let label = |(node, parents): (&Node, Vec<usize>)| {
             let is_own =
                 |id: &&AttributeId| parents.iter().all(|&parent| self.nodes[parent].intent.binary_search(id).is_err());
-            let attributes = node.intent.iter().filter(is_own).map(|&id| self.attributes[id as usize].clone());
-            let entries =
-                abridged(node.entries.iter().map(|&entry| self.subject.entry_label(entry)).collect(), 3).join(", ");
+            let mut own: Vec<usize> = node.intent.iter().filter(is_own).map(|&id| id as usize).collect();
+            // If some must be left out, those that tell this concept from the others stay.
+            if own.len() > MOST_TERMS {
+                own.sort_by_key(|&id| holders[id]);
+            }
+            let attributes = own.into_iter().map(|id| self.attributes[id].clone());
+            let entries = match node.entries.len() {
+                own @ 1.. if self.is_live => counted(own, "entry", "entries"),
+                _ => {
+                    abridged(node.entries.iter().map(|&entry| self.subject.entry_label(entry)).collect(), 3).join(", ")
+                }
+            };
             let queries =
                 abridged(node.targets.iter().map(|&query| self.subject.names[query].to_string()).collect(), 2)
                     .join(", ");
-            Label { attributes: abridged(attributes.collect(), 4), entries, queries }
+            Label { attributes: abridged(attributes.collect(), MOST_TERMS), entries, queries }
         };
         self.nodes.iter().zip(self.parents()).map(label).collect()
     }

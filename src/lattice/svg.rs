@@ -17,6 +17,7 @@ const RADIUS: f64 = 12.0;
 const PLAIN: &str = "#ffffff";
 const PROJECTION: &str = "#bfdbfe";
 const GROUND: &str = "#fcd34d";
+const LIT: &str = "#34d399";
 
 const STYLE: &str = "text{font:11px monospace;fill:#1f2937;text-anchor:middle}\
     .label{stroke:#fff;stroke-width:3px;stroke-linejoin:round;paint-order:stroke}\
@@ -60,10 +61,16 @@ pub(super) fn write(diagram: &Diagram<'_>, out: &mut dyn Write) -> io::Result<()
         escape(&caption)
     )?;
     writeln!(out, r#"<text class="caption" x="{MARGIN}" y="26">{}</text>"#, escape(&caption))?;
-    write_key(out)?;
+    write_key(diagram.lit.is_some(), out)?;
+    let beneath_lit = diagram.beneath_lit();
     for path in &layout.paths {
+        let emphasis = match diagram.lit {
+            None => "",
+            Some(_) if beneath_lit[path[0]] => r#" style="stroke:#059669;stroke-width:2px""#,
+            Some(_) => r#" opacity="0.35""#,
+        };
         let points: Vec<_> = path.iter().map(|&item| point(item)).map(|(x, y)| format!("{x:.0},{y:.0}")).collect();
-        writeln!(out, r#"<polyline class="edge" points="{}"/>"#, points.join(" "))?;
+        writeln!(out, r#"<polyline class="edge"{emphasis} points="{}"/>"#, points.join(" "))?;
     }
     for (id, (node, label)) in diagram.nodes.iter().zip(&labels).enumerate() {
         write_node(diagram, node, label, point(id), out)?;
@@ -71,13 +78,14 @@ pub(super) fn write(diagram: &Diagram<'_>, out: &mut dyn Write) -> io::Result<()
     writeln!(out, "</svg>")
 }
 
-fn write_key(out: &mut dyn Write) -> io::Result<()> {
+fn write_key(has_lit: bool, out: &mut dyn Write) -> io::Result<()> {
     let marks = [
         ("node", GROUND, "ground: one counter", 0.0),
         ("node", PROJECTION, "other projection", 160.0),
         ("target", "none", "target of the queries named", 300.0),
     ];
-    for (class, fill, meaning, offset) in marks {
+    let lit = has_lit.then_some(("halo", LIT, "the chosen query and its grounds", 500.0));
+    for (class, fill, meaning, offset) in marks.into_iter().chain(lit) {
         let x = MARGIN + 6.0 + offset;
         writeln!(
             out,
@@ -99,15 +107,19 @@ fn write_node(
     const TERMS_IN_TIP: usize = 40;
     let terms: Vec<_> =
         node.intent.iter().take(TERMS_IN_TIP).map(|&id| diagram.attributes[id as usize].as_str()).collect();
+    let radius = RADIUS.max(3.2 * node.size.to_string().len() as f64 + 3.0);
     let emphasis = match diagram.lit {
         None => r#"class="concept""#,
         Some(_) if diagram.is_lit(node) => r#"class="concept lit""#,
-        Some(_) => r#"class="concept" opacity="0.3""#,
+        Some(_) => {
+            // The edges would show through a faint node.
+            write!(out, r#"<ellipse cx="{x:.0}" cy="{y:.0}" rx="{radius:.0}" ry="{RADIUS}" fill="{PLAIN}"/>"#)?;
+            r#"class="concept" opacity="0.45""#
+        }
     };
     write!(out, r#"<g {emphasis} transform="translate({x:.0},{y:.0})"><title>{}</title>"#, escape(&terms.join("\n")))?;
-    let radius = RADIUS.max(3.2 * node.size.to_string().len() as f64 + 3.0);
     if diagram.is_lit(node) {
-        write!(out, r##"<ellipse rx="{:.0}" ry="{}" fill="#34d399"/>"##, radius + 7.0, RADIUS + 7.0)?;
+        write!(out, r#"<ellipse rx="{:.0}" ry="{}" fill="{LIT}"/>"#, radius + 7.0, RADIUS + 5.0)?;
     }
     write!(
         out,
