@@ -106,7 +106,7 @@ fn of_switches(overview: &Overview, out: &mut Exposition) {
     };
     family("switch_entries", "Entries in the switch's table.", |row| Some(row.size.entries as u64));
     family("switch_counters", "Counters in the switch's plan.", |row| Some(row.size.counters as u64));
-    family("switch_counter_budget", "The most counters that the switch may use.", |row| Some(row.budget? as u64));
+    family("switch_budget_counters", "The most counters that the switch may use.", |row| Some(row.budget? as u64));
     family("switch_suspended_queries", "Queries for which the switch's budget has no room.", |row| {
         Some(row.size.suspended as u64)
     });

@@ -140,6 +140,9 @@ async fn serve(settings: Settings, open: Router, private: Router) -> Result<Stri
     let routes = (private.layer(middleware::from_fn_with_state(Guard::new(settings.token), guard::admit)))
         .merge(open.route("/healthz", get(async || "alive\n")))
         .fallback(async || Error::new(StatusCode::NOT_FOUND, "there is nothing at this path"))
+        .method_not_allowed_fallback(async || {
+            Error::new(StatusCode::METHOD_NOT_ALLOWED, "this path takes other methods")
+        })
         .layer(DefaultBodyLimit::max(MOST_BODY_BYTES))
         .layer(middleware::map_response(guard::harden));
     tokio::spawn(guard::serve_with_limits(listener, routes));
