@@ -74,11 +74,29 @@ impl Subscription {
         if self.name.as_ref().is_some_and(|name| *name != answer.query) {
             return None;
         }
-        let mut fields = serde_json::to_value(answer).ok()?;
-        if let Some(fields) = fields.as_object_mut().filter(|_| self.brief) {
-            fields.retain(|name, _| !["missing", "suspended", "switches"].contains(&name.as_str()));
+        if !self.brief {
+            return Event::default().json_data(answer).ok();
         }
-        Event::default().json_data(fields).ok()
+        let Answer {
+            query,
+            start,
+            end,
+            packets,
+            bytes,
+            total_packets,
+            total_bytes,
+            since,
+            complete,
+            gaps,
+            straddling,
+            ..
+        } = answer;
+        let brief = json!({
+            "query": query, "start": start, "end": end, "packets": packets, "bytes": bytes,
+            "total_packets": total_packets, "total_bytes": total_bytes, "since": since,
+            "complete": complete, "gaps": gaps, "straddling": straddling,
+        });
+        Event::default().json_data(brief).ok()
     }
 }
 
