@@ -1,0 +1,79 @@
+// The replies of the API, as far as the page reads them. docs/web.md is their reference.
+
+export type Counts = { packets: number; bytes: number };
+export type Period = { start: string; end: string };
+
+export type Status = {
+  now: string;
+  serving: boolean;
+  lag: { flows: number; readings: number };
+  switches: Switch[];
+  queries: Query[];
+};
+
+export type Switch = {
+  switch: string;
+  labels: Record<string, string>;
+  entries: number;
+  counters: number;
+  banks?: number;
+  suspended: number;
+  budget: number | null;
+  reporting: boolean;
+  last_report: string | null;
+  traffic: { received: Counts; uncovered: Counts } | null;
+};
+
+export type Query = {
+  query: string;
+  match: string;
+  by_switch: boolean;
+  topic: string | null;
+  state: "pending" | "complete" | "incomplete" | "stale";
+  last: Digest | null;
+};
+
+export type Digest = Period & {
+  since: string;
+  window: Counts;
+  total: Counts;
+  missing: number;
+  suspended: number;
+  gaps: number;
+  straddling: number;
+};
+
+export type Window = Period & Counts & { complete: boolean };
+
+export type Answer = Window & {
+  query: string;
+  since: string;
+  total_packets: number;
+  total_bytes: number;
+  missing?: string[];
+  switches?: Record<string, Counts>;
+};
+
+export type History = { answer: Answer | null; windows: Window[] };
+
+export type Proposal = { query?: string; match: string; by_switch?: boolean; topic?: string | null; force?: boolean };
+export type Remark = { message: string; hint?: string; span?: [number, number] };
+export type Cost = { entries: number; straddling: number; extra_counters: number; share: number | null };
+export type Trial = { switches: Cost[]; left_out: number; warnings: Remark[]; objection: string | null };
+
+export type Counter = {
+  id: number;
+  bank?: number;
+  entry_count: number;
+  entries: string[];
+  query_count: number;
+  queries: string[];
+};
+export type Detail = { entries: number; uncounted: number; selected: number; counters: Counter[] };
+
+// The page's own.
+
+export type Content = Node | string | false | null | undefined;
+
+/** A part of the page. It is built once, and told of each new status. */
+export type View = { element: HTMLElement; update(status: Status): void };
