@@ -22,3 +22,4 @@ mod run;
 mod security;
 mod security_acls;
 mod support;
+mod web;

@@ -1,3 +1,5 @@
+pub(crate) mod browser;
+pub(crate) mod http;
 pub(crate) mod kafka;
 pub(crate) mod nft;
 pub(crate) mod ovs;
