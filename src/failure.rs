@@ -27,6 +27,15 @@ pub(crate) fn exit_code(outcome: anyhow::Result<()>) -> ExitCode {
     ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
 }
 
+/// Prints help, or what is wrong with the command line. The latter quotes an argument, which may hold anything.
+pub(crate) fn usage(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() {
+        error.exit();
+    }
+    output::note(error.to_string().trim_end());
+    ExitCode::from(2)
+}
+
 /// Blames a file that cannot be read on the user's input.
 pub(crate) fn unreadable(name: &str, error: &io::Error) -> anyhow::Error {
     bad_input(format!("cannot read {name}: {error}"))

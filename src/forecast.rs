@@ -151,7 +151,7 @@ impl Forecast {
         overflow.or_else(|| {
             let cost = self.switches.iter().find(|cost| cost.share.is_some_and(|share| share > max_share))?;
             Some(format!(
-                "it would take {} of the budget of {}, and --max-share is {:.1}%",
+                "it would take {} of the budget of {}, and the limit is {:.1}%",
                 cost.share_text(),
                 cost.switch,
                 max_share * 100.0

@@ -29,5 +29,8 @@ use clap::Parser;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    failure::exit_code(commands::Cli::parse().execute())
+    match commands::Cli::try_parse() {
+        Ok(cli) => failure::exit_code(cli.execute()),
+        Err(error) => failure::usage(&error),
+    }
 }

@@ -66,7 +66,7 @@ impl Running {
     }
 
     /// The next window in which so many queries all have a complete answer.
-    pub(crate) fn complete_window(&mut self, queries: usize) -> Result<Vec<Value>> {
+    pub(crate) fn complete_window(&self, queries: usize) -> Result<Vec<Value>> {
         let mut window: Vec<Value> = Vec::new();
         while window.len() < queries {
             let answer: Value = serde_json::from_str(&self.1.recv().context("the process has ended")?)?;

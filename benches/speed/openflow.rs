@@ -7,6 +7,8 @@ mod ovs;
 #[path = "../../tests/blackbox/support/tap.rs"]
 mod tap;
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -17,7 +19,9 @@ use self::ovs::OpenVswitch;
 use self::tap::{AGGREGATE, FLOW_STATS, GROUP_STATS, Passed, Tap};
 use crate::harness::{Bench, FLOWME, Running, median, output};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
+/// One query in so many gets its aggregate request, and the cost is scaled up.
+const SAMPLED: usize = 5;
 const PACKETS: usize = 200;
 
 /// Milliseconds and bytes.
@@ -35,18 +39,22 @@ pub(crate) fn one_round_of_readings(bench: &Bench) -> Result<()> {
             let ovs = OpenVswitch::start();
             ovs.ofctl(&["--bundle", "add-flows", "br0", &table]);
             let tap = Tap::before(ovs.path("br0.mgmt"));
-            let ask = |command, query: &[&str]| {
-                ovs.ofctl(&[&["-O", "OpenFlow14", "--no-names", command, &tap.target], query].concat())
-            };
-
-            (0..ROUNDS).for_each(|_| drop(ask("dump-flows", &[])));
+            (0..ROUNDS).try_for_each(|_| dump_unread(&tap))?;
             let dump = typical(&rounds(&tap.take_log(), FLOW_STATS))?;
-            for line in std::fs::read_to_string(&queries)?.lines() {
+            for line in std::fs::read_to_string(&queries)?.lines().step_by(SAMPLED) {
                 let query = line.split_once(": ").map_or(line, |named| named.1);
-                ask("dump-aggregate", &[if query == "any" { "" } else { query }]);
+                ovs.ofctl(&[
+                    "-O",
+                    "OpenFlow14",
+                    "--no-names",
+                    "dump-aggregate",
+                    &tap.target,
+                    if query == "any" { "" } else { query },
+                ]);
             }
             let asked = rounds(&tap.take_log(), AGGREGATE);
             let aggregates = asked.iter().fold(Cost(0.0, 0.0), |sum, cost| Cost(sum.0 + cost.0, sum.1 + cost.1));
+            let aggregates = Cost(aggregates.0 * SAMPLED as f64, aggregates.1 * SAMPLED as f64);
             let reading = flowme_round(bench, &ovs, &tap, [&table, &queries], false)?;
             let shared = flowme_round(bench, &ovs, &tap, [&table, &queries], true)?;
 
@@ -60,6 +68,25 @@ pub(crate) fn one_round_of_readings(bench: &Bench) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Asks for every entry's statistics and throws them away. `ovs-ofctl` reads more slowly than the switch writes.
+fn dump_unread(tap: &Tap) -> Result<()> {
+    const REPLY: u8 = 19;
+    let hello = [5, 0, 0, 8, 0, 0, 0, 0];
+    let header = [5, 18, 0, 56, 0, 0, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0];
+    let everything = [&[255, 0, 0, 0][..], &[255; 8], &[0; 20], &[0, 1, 0, 4, 0, 0, 0, 0]].concat();
+    let mut socket = UnixStream::connect(tap.target.trim_start_matches("unix:"))?;
+    socket.write_all(&[&hello[..], &header, &everything].concat())?;
+    let mut message = vec![0; 1 << 16];
+    loop {
+        socket.read_exact(&mut message[..8])?;
+        let length = usize::from(u16::from_be_bytes([message[2], message[3]]));
+        socket.read_exact(&mut message[8..length])?;
+        if message[1] == REPLY && message[11] & 1 == 0 {
+            return Ok(());
+        }
+    }
 }
 
 /// Lets FlowME come to rest on the bridge, checks its answers against the entries' own counts, and measures a round.
@@ -78,9 +105,9 @@ fn flowme_round(
     };
     let run =
         [FLOWME, "run", "--json", "--lattice", "none", "--ovs", &tap.target, "--queries", queries, "--share-counters"];
-    let mut flowme = Running::start(&run[..run.len() - usize::from(!shares)])?;
+    let flowme = Running::start(&run[..run.len() - usize::from(!shares)])?;
     let before = sums()?;
-    let mut window = || flowme.complete_window(before.len());
+    let window = || flowme.complete_window(before.len());
     window()?;
 
     let capture = bench.path("traffic.pcap");

@@ -23,9 +23,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     match Message::decode(bytes.to_vec().into()).map(|decoded| decoded.1) {
         Ok(Message::Flows(flows)) => flows.iter().for_each(|stats| check(&stats.rule)),
         Ok(Message::FlowRemoved(stats)) => check(&stats.rule),
-        Ok(Message::Updates(updates)) => {
-            updates.iter().for_each(|update| if let Update::Entry(_, rule) = update { check(rule) })
-        }
+        Ok(Message::Updates(updates)) => updates.iter().for_each(|update| {
+            if let Update::Entry(_, rule) = update {
+                check(rule)
+            }
+        }),
         _ => {}
     }
 });

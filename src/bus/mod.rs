@@ -73,7 +73,7 @@ pub(crate) fn is_outage(error: &anyhow::Error) -> bool {
 
 /// Whether a failure is for a topic that does not exist yet, and that this user may not create.
 pub(crate) fn is_uncreatable(error: &anyhow::Error) -> bool {
- kafka::is_uncreatable(error)
+    kafka::is_uncreatable(error)
 }
 
 /// Publishes in transactions, until another is made for the same prefix.

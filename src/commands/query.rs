@@ -95,7 +95,9 @@ impl Add {
         if let Some(objection) = cost.objection(self.max_share).filter(|_| !is_free) {
             if !self.force {
                 output::note(cost.table());
-                return Err(bad_input(format!("the query is refused: {objection}; --force adds it all the same")));
+                return Err(bad_input(format!(
+                    "the query is refused: {objection}; --max-share sets the limit on its share, and --force adds it all the same"
+                )));
             }
             output::warning(objection);
         }

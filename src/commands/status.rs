@@ -66,6 +66,7 @@ fn switches(overview: &Overview) -> Table {
     let mut table = Table::new(&[
         "SWITCH",
         ">ENTRIES",
+        ">BANKS",
         ">COUNTERS",
         ">OF ONE PER ENTRY",
         ">OF BUDGET",
@@ -82,6 +83,7 @@ fn switches(overview: &Overview) -> Table {
         table.row([
             row.switch.to_string(),
             count(row.size.entries),
+            count(row.banks),
             count(row.size.counters),
             share(row.size.counters, row.size.entries),
             share(row.size.counters, row.budget.unwrap_or(0)),

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use anyhow::Result;
 use clap::{ArgGroup, Args};
 use flowme_model::{Label, Moment, Profile, SwitchName};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
@@ -149,7 +149,12 @@ pub(super) async fn play_when_planned(
 ) -> Result<Moment> {
     let planned = async { status.wait_for(|status| status.counters.is_some()).await.is_ok() };
     if stop.run_until_cancelled(planned).await == Some(true) {
-        spawn_blocking(move || simulated::play(&playback, &switch, &stop)).await??;
+        // Players may never end, and a large fleet of them would fill the runtime's pool of blocking threads.
+        let (done, played) = oneshot::channel();
+        std::thread::Builder::new()
+            .name("player".to_owned())
+            .spawn(move || done.send(simulated::play(&playback, &switch, &stop)))?;
+        played.await??;
     }
     Ok(clock::now())
 }

@@ -69,7 +69,7 @@ impl Watch {
 
         let mut ends = HashSet::new();
         while self.windows.is_none_or(|most| ends.len() < most.get()) {
-                        for (name, spec) in std::mem::take(&mut chosen).into_iter().filter(|query| is_wanted(&query.0)) {
+            for (name, spec) in std::mem::take(&mut chosen).into_iter().filter(|query| is_wanted(&query.0)) {
                 match feed.follow(spec.as_ref().and_then(|spec| spec.topic.clone())).await {
                     // The server creates it with the query's first answer.
                     Err(error) if is_uncreatable(&error) => chosen.push((name, spec)),
@@ -77,19 +77,19 @@ impl Watch {
                 }
             }
             tokio::select! {
-                () = tokio::time::sleep(RETRY_AFTER), if !chosen.is_empty() => {}
-records = changes.next() => {
-                    chosen.extend(records?.iter().filter_map(|record| decode_query(record.key.as_deref(), record.value.as_deref()).ok()));
-                }
-                answers = feed.next() => {
-                    let mut answers = answers?;
-                    answers.retain(|answer| is_wanted(&answer.query));
-                    if let Some(most) = self.windows {
-                        answers.retain(|answer| ends.contains(&answer.end) || ends.len() < most.get() && ends.insert(answer.end));
-                    }
-                    printer.print(&answers)?;
-                }
-            }
+                            () = tokio::time::sleep(RETRY_AFTER), if !chosen.is_empty() => {}
+            records = changes.next() => {
+                                chosen.extend(records?.iter().filter_map(|record| decode_query(record.key.as_deref(), record.value.as_deref()).ok()));
+                            }
+                            answers = feed.next() => {
+                                let mut answers = answers?;
+                                answers.retain(|answer| is_wanted(&answer.query));
+                                if let Some(most) = self.windows {
+                                    answers.retain(|answer| ends.contains(&answer.end) || ends.len() < most.get() && ends.insert(answer.end));
+                                }
+                                printer.print(&answers)?;
+                            }
+                        }
         }
         Ok(())
     }

@@ -35,9 +35,10 @@ impl AnswerFeed {
     /// Adds the common topic, or one that a query chose.
     pub(crate) async fn follow(&mut self, chosen: Option<TopicName>) -> Result<()> {
         let topic = Topic::Answers(chosen);
-        if self.topics.insert(topic.clone()) {
+        if !self.topics.contains(&topic) {
             self.bus.ensure(std::slice::from_ref(&topic)).await?;
-            let mut subscription = self.bus.subscribe(topic, Selection::from(self.start.clone())).await?;
+            let mut subscription = self.bus.subscribe(topic.clone(), Selection::from(self.start.clone())).await?;
+            self.topics.insert(topic);
             let sender = self.sender.clone();
             self.readers.spawn(async move { while sender.send(subscription.next().await).await.is_ok() {} });
         }

@@ -47,6 +47,7 @@ pub(crate) struct SwitchRow {
     #[serde(flatten)]
     pub(crate) size: PlanSize,
     pub(crate) budget: Option<usize>,
+    pub(crate) banks: u8,
     pub(crate) reporting: bool,
     pub(crate) last_report: Option<Moment>,
     pub(crate) traffic: Option<Coverage>,
@@ -87,6 +88,7 @@ impl View {
             labels: profile.labels.clone(),
             size: PlanSize::default(),
             budget: profile.counter_budget,
+            banks: profile.banks(),
             reporting: false,
             last_report: None,
             traffic: None,

@@ -56,6 +56,7 @@ pub(super) struct Detail {
 #[derive(Serialize)]
 struct Counter {
     id: CounterId,
+    bank: u8,
     entry_count: usize,
     entries: Vec<String>,
     query_count: usize,
@@ -94,6 +95,7 @@ pub(super) async fn counters(State(shared): Site, wanted: Parameters<Wanted>) ->
         if wanted.counter.is_some() { ((0, 1), page, usize::MAX) } else { (page, (0, LISTED), LISTED) };
     let describe = |&(id, entries): &(&CounterId, &Vec<&Entry>)| Counter {
         id: *id,
+        bank: plan.layout.bank_of(*id).unwrap_or(0),
         entry_count: entries.len(),
         entries: entries.iter().skip(of_entries.0).take(of_entries.1).map(ToString::to_string).collect(),
         query_count: queries_of(id).count(),

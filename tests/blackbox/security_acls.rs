@@ -151,6 +151,8 @@ impl<'a> Fleet<'a> {
         self.until_it_prints(watch, "stdout", "\"complete\":true")?;
         table.send(53, 7, 10);
         self.until_it_prints(watch, "stdout", "\"total_packets\":7")?;
+        self.operate(&["query", "add", "billed", "any", "--topic", "billing"])?;
+        self.until_it_prints(watch, "stdout", "billed")?;
         self.stop(watch)?;
         self.stop(agent)?;
 

@@ -148,7 +148,7 @@ impl Kafka {
 }
 
 pub(super) fn is_uncreatable(error: &anyhow::Error) -> bool {
- matches!(error.downcast_ref(), Some(Denied::Create(_)))
+    matches!(error.downcast_ref(), Some(Denied::Create(_)))
 }
 
 pub(super) fn is_passing(error: &anyhow::Error) -> bool {

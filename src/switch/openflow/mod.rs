@@ -37,6 +37,7 @@ const GROUP_GRACE: Duration = Duration::from_secs(1);
 /// The longest that a reading waits for the last counts of entries that have gone.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 const RECONCILIATIONS: usize = 3;
+const MOST_STALE_CALLS: usize = 128;
 
 pub(crate) struct OpenFlowSwitch {
     dialer: Dialer,
@@ -91,8 +92,14 @@ impl OpenFlowSwitch {
     }
 
     fn reconnect(&mut self) {
-        let Ok(socket) = self.dialer.dial() else { return };
-        self.session = Session::open(socket, Arc::clone(&self.news), self.wants_to_share, &mut self.books).ok();
+        // Calls that the switch has given up on may be waiting before the one that it has not.
+        for _ in 0..if self.dialer.listens() { MOST_STALE_CALLS } else { 1 } {
+            let Ok(socket) = self.dialer.dial() else { return };
+            self.session = Session::open(socket, Arc::clone(&self.news), self.wants_to_share, &mut self.books).ok();
+            if self.session.is_some() {
+                break;
+            }
+        }
         if self.session.is_some() {
             info!("reached {} again", self.dialer.target);
             self.books.touch_all();
@@ -174,20 +181,31 @@ impl OpenFlowSwitch {
 
 fn first_session(dialer: &mut Dialer, news: &Arc<Notify>, shares: bool, books: &mut Books) -> Result<Session> {
     let mut has_said_so = false;
-    let socket = loop {
-        match dialer.dial() {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => std::thread::sleep(Duration::from_millis(50)),
-            socket => break socket,
+    loop {
+        let mut open = |socket| {
+            let mut session = Session::open(socket, Arc::clone(news), shares, books)?;
+            session.listen(Duration::ZERO, books).map(|()| session)
+        };
+        match dialer.dial().map(&mut open) {
+            Ok(Ok(session)) => {
+                dialer.keep_to_caller();
+                return Ok(session);
+            }
+            Ok(Err(error)) if dialer.listens() => warn!("a caller to {} is no use: {error:#}", dialer.target),
+            Err(error) if error.kind() == ErrorKind::WouldBlock && dialer.listens() => {
+                if !std::mem::replace(&mut has_said_so, true) {
+                    output::note(format_args!("waiting for a switch to connect to {}", dialer.target));
+                }
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            failed => {
+                return failed
+                    .map_err(anyhow::Error::from)
+                    .flatten()
+                    .with_context(|| format!("cannot reach {}", dialer.target));
+            }
         }
-        if !std::mem::replace(&mut has_said_so, true) {
-            output::note(format_args!("waiting for a switch to connect to {}", dialer.target));
-        }
-    };
-    let open = |socket| {
-        let mut session = Session::open(socket, Arc::clone(news), shares, books)?;
-        session.listen(Duration::ZERO, books).map(|()| session)
-    };
-    socket.map_err(anyhow::Error::from).and_then(open).with_context(|| format!("cannot reach {}", dialer.target))
+    }
 }
 
 impl Switch for OpenFlowSwitch {

@@ -70,11 +70,24 @@ fn socket_of(bridge: &str) -> PathBuf {
 pub(super) struct Dialer {
     pub(super) target: Target,
     listener: Option<TcpListener>,
+    /// The host of the switch that called first. Another's counts must not be taken for its.
+    caller: Option<IpAddr>,
+    /// The host of the last call.
+    calling: Option<IpAddr>,
 }
 
 impl Dialer {
     pub(super) fn new(target: Target) -> Self {
-        Self { target, listener: None }
+        Self { target, listener: None, caller: None, calling: None }
+    }
+
+    pub(super) fn listens(&self) -> bool {
+        matches!(self.target, Target::Listen(_))
+    }
+
+    /// From now on, takes calls only from the host of the last one.
+    pub(super) fn keep_to_caller(&mut self) {
+        self.caller = self.calling;
     }
 
     /// Fails with `WouldBlock` while no switch has called a target that listens.
@@ -92,7 +105,14 @@ impl Dialer {
             Target::Listen(address) => {
                 let listener = self.listener.take().map_or_else(|| TcpListener::bind(address), Ok)?;
                 listener.set_nonblocking(true)?;
-                self.listener.insert(listener).accept()?.0
+                let listener = self.listener.insert(listener);
+                loop {
+                    let (stream, from) = listener.accept()?;
+                    self.calling = Some(from.ip());
+                    if self.caller.is_none_or(|caller| caller == from.ip()) {
+                        break stream;
+                    }
+                }
             }
         };
         stream.set_nonblocking(false)?;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::{AWKWARD_NAMES, CONTROL_NAMES, Site, await_reply, column, query_in, sample};
 use crate::support::http::encoded;
 use crate::support::process::eventually;
-use crate::support::{assert_has, items, total};
+use crate::support::{Scratch, assert_has, items, total};
 
 fn answer_in(event: &str) -> Option<Value> {
     event.strip_prefix("data:").map(|data| serde_json::from_str(data).unwrap())
@@ -27,6 +27,17 @@ fn the_status_has_the_switches_and_the_queries_with_their_flags() {
     assert_eq!(column(&status["queries"], "query"), json!(["https inside", "web", "dns", "inside"]));
     let dns = query_in(&status, "dns");
     assert_eq!(json!([dns["match"], dns["last"]["straddling"]]), json!(["udp,tp_dst=53", 1]));
+}
+
+#[test]
+fn a_switch_says_how_many_banks_it_has_and_each_counter_which_it_is_in() {
+    let scratch = Scratch::new();
+    let queries =
+        scratch.file("q", "a: tcp\nb: udp\nc: icmp\nd: tp_dst=443\ne: tp_dst=53\nf: nw_dst=10.0.0.0/8\ng: any");
+    let site = Site::start_with(|run| _ = run.args(["--banks", "3", "--queries", &queries]));
+    assert_eq!(site.client.get("/api/status").json()["switches"][0]["banks"], 3);
+    let banks = column(&site.client.get("/api/switch?name=edge").json()["counters"], "bank");
+    assert!(items(&banks).iter().any(|bank| bank != 0) && items(&banks).iter().all(|bank| bank.as_u64() < Some(3)));
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn status_follows_a_fleet_from_its_start_until_its_server_stops() {
     let (mut server, mut agent) = (broker.serve("1"), broker.agent("s1", &EDGE));
     await_status(
         &broker,
-        &["is answering, with 1 process", "s1 20 1 5.0%", "reporting", "complete; 1 entry straddles"],
+        &["is answering, with 1 process", "s1 20 1 1 5.0%", "reporting", "complete; 1 entry straddles"],
     );
     agent.end_with(Signal::TERM);
     await_status(&broker, &["ago silent", "missing 1 switch", "Lag: 0 records in flows, 0 in readings"]);
@@ -56,7 +56,9 @@ fn status_gives_the_reasons_for_rejects_and_passes_no_escape_code_on() {
     let broker = Broker::new();
     let _server = broker.serve("1");
     for name in CONTROL_NAMES {
-        assert_has(&broker.flowme(&["query", "add", name, "tcp"]).refuse(), "cannot hold");
+        let refusal = broker.flowme(&["query", "add", name, "tcp"]).refuse();
+        assert_has(&refusal, "cannot hold");
+        assert_printable(&refusal);
         broker.produce("queries", name, Some(r#"{"match": "tcp"}"#));
     }
     broker.produce("queries", "typo", Some(r#"{"match": "tp_dst=http"}"#));
