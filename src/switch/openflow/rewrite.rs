@@ -90,7 +90,7 @@ impl Session {
                 match change {
                     // Some switches report our own change in full.
                     Change::Modified if theirs.instructions == ours.instructions => {}
-                    Change::Added | Change::Modified if theirs.cookie == ours.cookie => {
+                    Change::Added | Change::Modified if (theirs.cookie ^ ours.cookie) & Rule::COOKIE_MASK == 0 => {
                         drop(overwritten.insert(key, theirs))
                     }
                     _ => drop(overwritten.remove(&key)),

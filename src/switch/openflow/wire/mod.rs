@@ -98,6 +98,10 @@ impl Rule {
     /// The flag of an entry that was added with its counts set to zero.
     pub(crate) const RESET_COUNTS: u16 = 4;
 
+    /// The bits of the cookie that a rewrite depends on. Given all of them, Open vSwitch looks through every entry with
+    /// that cookie for each rewrite, which takes half an hour for 100,000.
+    pub(crate) const COOKIE_MASK: u64 = u64::MAX >> 1;
+
     /// Whether a later description of the entry says nothing new.
     pub(crate) fn is_current(&self, later: &Self) -> bool {
         (self.cookie, self.hard_timeout, &self.instructions) == (later.cookie, later.hard_timeout, &later.instructions)

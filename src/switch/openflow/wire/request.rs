@@ -31,7 +31,7 @@ pub(crate) enum Request {
     AddGroup(u32),
     DeleteGroup(u32),
     Bundle(BundleStep),
-    /// Adds to the bundle a change of an entry's instructions. It cannot add an entry, or touch one of another cookie.
+    /// Adds to the bundle a change of an entry's instructions. It cannot add an entry, and spares one of another cookie.
     Rewrite(Rule),
     Add(Rule),
 }
@@ -118,7 +118,7 @@ impl Request {
             Self::Rewrite(rule) => {
                 words(if is_14 { &[] } else { &[ONF, onf::BUNDLE_ADD] });
                 words(&[OUR_ID, halves(0, ATOMIC_AND_ORDERED)]);
-                frame(version, kind::FLOW_MOD, xid, &flow_mod(rule, MODIFY_STRICT, u64::MAX), body);
+                frame(version, kind::FLOW_MOD, xid, &flow_mod(rule, MODIFY_STRICT, Rule::COOKIE_MASK), body);
             }
             Self::Add(rule) => body.put_slice(&flow_mod(rule, ADD, 0)),
         }
