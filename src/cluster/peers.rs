@@ -76,8 +76,15 @@ impl Peers {
         self.theirs.send_modify(|all| _ = all.insert(index, Standing::default()));
         let (reader, writer) = stream.into_split();
         tokio::spawn(speak(writer, self.ours.subscribe()));
-        let (theirs, alarm, address) = (self.theirs.clone(), alarm.clone(), address.clone());
-        tokio::spawn(async move { alarm.raise(hear(reader, index, &address, &theirs).await) });
+        let (peers, alarm, address) = (self.clone(), alarm.clone(), address.clone());
+        tokio::spawn(async move {
+            let breakup = hear(reader, index, &address, &peers.theirs).await;
+            if peers.ours.borrow().stage == Stage::Deposed {
+                peers.theirs.send_modify(|all| _ = all.remove(&index));
+            } else {
+                alarm.raise(breakup);
+            }
+        });
     }
 
     pub(crate) fn reach(&self, stage: Stage) {
@@ -103,10 +110,10 @@ impl Peers {
         self.theirs.borrow().values().all(|theirs| theirs.stage >= Stage::CaughtUp)
     }
 
-    /// Tells the others that another server has taken over, and gives the word time to leave.
+    /// Tells the others that another server has taken over, and waits for them to hang up. That is then no alarm.
     pub(crate) async fn abdicate(&self) {
         self.reach(Stage::Deposed);
-        let _ = timeout(3 * BEAT_EVERY, self.ours.closed()).await;
+        let _ = timeout(3 * BEAT_EVERY, self.wait_for(BTreeMap::is_empty)).await;
     }
 
     async fn wait_for(&self, is_so: impl Fn(&BTreeMap<usize, Standing>) -> bool) {
@@ -119,7 +126,7 @@ async fn speak(mut writer: OwnedWriteHalf, mut ours: watch::Receiver<Standing>) 
     loop {
         let Standing { stage, step } = *ours.borrow_and_update();
         let sent = writer.write_u64((stage as u64) << 56 | step).await;
-        if sent.is_err() || stage == Stage::Deposed || matches!(timeout(BEAT_EVERY, ours.changed()).await, Ok(Err(_))) {
+        if sent.is_err() || matches!(timeout(BEAT_EVERY, ours.changed()).await, Ok(Err(_))) {
             return;
         }
     }

@@ -99,7 +99,7 @@ impl Rule {
     pub(crate) const RESET_COUNTS: u16 = 4;
 
     /// The bits of the cookie that a rewrite depends on. Given all of them, Open vSwitch looks through every entry with
-    /// that cookie for each rewrite, which takes half an hour for 100,000.
+    /// that cookie for each rewrite, which takes 20 ms among 100,000.
     pub(crate) const COOKIE_MASK: u64 = u64::MAX >> 1;
 
     /// Whether a later description of the entry says nothing new.
