@@ -116,6 +116,10 @@ fn a_plan_and_a_reading_larger_than_a_record_arrive_whole() {
     let table = scratch.generated("big", &["flows", "--count", "6000"]);
     let queries = scratch.generated("q", &["queries", "--flows", &table, "--count", "3000"]);
     let capture = scratch.generated("pcap", &["traffic", "--flows", &table, "--count", "6000"]);
+    // A server that saw the table come in would plan it in pieces, each of which might fit a record.
+    let earlier = broker.agent("big", &["--flows", &table]);
+    eventually(|| (broker.records("flows").len() == 6000).then_some(()));
+    drop(earlier);
     let ended =
         broker.flowme(&["run", "--json", "--flows", &table, "--queries", &queries, "--pcap", &capture]).succeed();
 

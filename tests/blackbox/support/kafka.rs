@@ -105,7 +105,8 @@ impl Broker {
                     record.payload().map(<[u8]>::to_vec),
                 )),
                 Err(KafkaError::PartitionEOF(partition)) => unread.retain(|&other| other != partition),
-                Err(error) => panic!("{error}"),
+                // A topic that has only just been created may have no leader yet. The consumer tries again.
+                Err(error) => eprintln!("{error}"),
             }
         }
         records
