@@ -1,56 +1,42 @@
-//! What four banks save, and what choosing them costs.
+//! What banks save, and what choosing them costs.
 
 use anyhow::{Result, ensure};
-use serde_json::Value;
 
-use crate::harness::{Bench, FLOWME, output, times};
+use crate::harness::{Bench, ENTRIES, FLOWME, QUERIES, WILDCARDS, corpus, json};
+use crate::process::times;
+use crate::report::Bound::AtMost;
+use crate::report::{Table, count, ratio, share, target};
 
 pub(crate) fn against_one_bank(bench: &Bench) -> Result<()> {
-    println!("\n| Table | Wildcards | 1 bank | 2 banks | 4 banks | 8 banks | Increments with 4 | Time with 4 |");
-    println!("| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: |");
-    let mut tables = vec![("Benchmark", bench.workload(10_000, 1, "0%")?.0)];
-    match std::env::var("FLOWME_CORPUS") {
-        Ok(corpus) => tables.extend(
-            [("ClassBench acl1", "classbench/acl1_10k.gz"), ("Stanford s1", "stanford-ovs-dumps/s1.rule")]
-                .map(|(name, path)| (name, format!("{corpus}/{path}"))),
-        ),
-        Err(_) => eprintln!("FLOWME_CORPUS is not set, so the real tables are left out"),
-    }
+    let tables = [
+        ("Benchmark", bench.table(ENTRIES, 1)?),
+        ("ClassBench `acl1_10k`", corpus("classbench/acl1_10k.gz")?),
+        ("Stanford `s1`", corpus("stanford-ovs-dumps/s1.rule")?),
+    ];
+    let mut figures = Table::new(&["Table", "Wildcards", ">1 bank", ">2", ">4", ">8", ">Increments", ">Time"]);
+    let (mut shares, mut slowdowns) = (Vec::new(), Vec::new());
     for (name, table) in &tables {
-        for wildcards in ["90%", "50%", "10%"] {
-            let queries = bench.path("queries");
-            output(&[
-                FLOWME,
-                "generate",
-                "queries",
-                "--flows",
-                table,
-                "--count",
-                "1000",
-                "--wildcards",
-                wildcards,
-                "--output",
-                &queries,
-            ])?;
+        for wildcards in WILDCARDS {
+            let queries = bench.queries(table, QUERIES, wildcards)?;
             let plan = |banks| [FLOWME, "plan", table, "--queries", &queries, "--banks", banks];
-            let json = |banks, more: &[&str]| {
-                anyhow::Ok(serde_json::from_str::<Value>(&output(&[&plan(banks)[..], &["--json"], more].concat())?)?)
-            };
-            let one = json("1", &["--trade-off"])?;
-            ensure!(one["queries"] == json("4", &[])?["queries"], "the answers differ between one bank and four");
-
-            let figure = |row: usize, name| one["trade_off"][row][name].as_f64().unwrap_or(f64::NAN);
-            let counters = |row| {
-                format!("{}, {:.1}%", figure(row, "counters"), 100.0 * figure(row, "counters") / figure(0, "counters"))
-            };
-            let [with_one, with_four] = times(7, [&plan("1"), &plan("4")])?;
-            let (shares, increments) = ([1, 2, 3].map(counters).join(" | "), figure(2, "increments"));
-            println!(
-                "| {name} | {wildcards} | {} | {shares} | {increments:.1} | {:.1}× |",
-                figure(0, "counters"),
-                with_four / with_one
+            let one = json(&[&plan("1")[1..], &["--trade-off"]].concat())?;
+            ensure!(
+                one["queries"] == json(&plan("4")[1..])?["queries"],
+                "the answers differ between one bank and four"
             );
+
+            let counters = [0, 1, 2, 3].map(|row| one["trade_off"][row]["counters"].as_u64().unwrap_or(0) as usize);
+            let increments = one["trade_off"][2]["increments"].as_f64().unwrap_or(f64::NAN);
+            let [with_one, with_four] = times(15, [&plan("1"), &plan("4")])?;
+            let mut row = vec![(*name).to_owned(), wildcards.to_owned(), count(counters[0])];
+            row.extend(counters[1..].iter().map(|&with_more| share(with_more, counters[0])));
+            figures.row(row.into_iter().chain([format!("{increments:.1}"), ratio(with_four, with_one)]));
+            shares.push(100.0 * counters[2] as f64 / counters[0] as f64);
+            slowdowns.push(with_four / with_one);
         }
     }
-    Ok(())
+    figures.publish("banks")?;
+    target("Four banks, at 90% wildcards", &AtMost(30.0, "% of one bank's counters"), &shares[..1])?;
+    target("Four banks, at 50% wildcards", &AtMost(48.0, "% of one bank's counters"), &shares[1..2])?;
+    target("Planning four banks, at each rate", &AtMost(10.0, "× one bank"), &slowdowns[..WILDCARDS.len()])
 }

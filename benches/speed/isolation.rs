@@ -8,20 +8,17 @@ use anyhow::{Context, Result, ensure};
 use flowme_model::Moment;
 use flowme_model::record::Answer;
 
-use crate::harness::{Bench, FLOWME, median, output, times};
+use crate::harness::{Bench, ENTRIES, FLOWME, median};
+use crate::report::{Table, ratio, time};
 
 const SWITCHES: usize = 12;
 
 pub(crate) fn answers_beside_lattices(bench: &Bench) -> Result<()> {
-    let (table, queries) = bench.workload(10_000, 100, "90%")?;
-    let capture = bench.path("traffic.pcap");
-    output(&[FLOWME, "generate", "traffic", "--flows", &table, "--count", "3000", "--output", &capture])?;
+    let (table, queries) = bench.workload(ENTRIES, 100, "90%")?;
+    let capture = bench.traffic(&table, 3000)?;
     let tables: Vec<String> = (0..SWITCHES).map(|number| bench.path(&format!("s{number}"))).collect();
     tables.iter().try_for_each(|copy| std::fs::copy(&table, copy).map(drop))?;
 
-    let [one] = times(3, [&[FLOWME, "lattice", &table, "--queries", &queries]])?;
-    println!("\n{SWITCHES} switches, whose lattices are {:.0} ms of work:\n", one * SWITCHES as f64);
-    println!("| Lattices | Until all switches count | From a window's end to its answer |\n| --- | ---: | ---: |");
     let mut rounds = [Vec::new(), Vec::new()];
     for _ in 0..5 {
         for (rounds, selector) in rounds.iter_mut().zip(["none", "all"]) {
@@ -43,11 +40,12 @@ pub(crate) fn answers_beside_lattices(bench: &Bench) -> Result<()> {
             rounds.push(observe(run.arg("--flows").args(&tables))?);
         }
     }
-    let [none, all] =
-        rounds.map(|rounds| [0, 1].map(|figure| median(rounds.iter().map(|round| round[figure]).collect())));
-    println!("| none | {:.0} ms | {:.0} ms |", none[0], none[1]);
-    println!("| all | {:.0} ms, {:.2}× | {:.0} ms, {:.2}× |", all[0], all[0] / none[0], all[1], all[1] / none[1]);
-    Ok(())
+    let [none, all] = rounds.map(|rounds| [0, 1].map(|figure| median(rounds.iter().map(|round| round[figure]))));
+    let mut figures = Table::new(&["`--lattice`", ">Until all switches count", ">From a window's end to its answer"]);
+    figures.row(["`none`".to_owned(), time(none[0]), time(none[1])]);
+    let beside = [0, 1].map(|figure| format!("{}, {}", time(all[figure]), ratio(all[figure], none[figure])));
+    figures.row(["`all`".to_owned()].into_iter().chain(beside));
+    figures.publish("isolation")
 }
 
 /// The milliseconds until the first complete answer with traffic, and the median delay of the answers from then on.

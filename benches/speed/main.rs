@@ -1,39 +1,70 @@
-//! The figures of `docs/performance.md`: `cargo bench`, or `cargo bench -- plan` for one part.
+//! Measures FlowME, and writes the tables and plots of `docs/performance.md`.
 //!
-//! Each is a ratio to a peer that is measured in this run, on the same input.
+//! `cargo bench` runs every part, and `cargo bench -- plan fleet` some. Each figure is set against a peer that is
+//! measured in the same run, on the same input, after a check that their outputs agree.
 
 mod banks;
-mod floor;
+mod cluster;
+mod fleet;
 mod harness;
 mod isolation;
 mod lattice;
 mod openflow;
+mod paper;
 mod plan;
+mod plot;
+mod process;
+mod report;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use self::harness::Bench;
 
+// As in the product, since some parts run its dataflows in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 type Part = fn(&Bench) -> Result<()>;
+
+const PARTS: [(&str, Part); 15] = [
+    ("counters", paper::counters_against_queries),
+    ("tables", paper::counters_on_other_tables),
+    ("growth", paper::time_against_entries),
+    ("packets", paper::cost_per_packet),
+    ("plan", plan::against_the_floor),
+    ("scale", plan::at_scale),
+    ("fleet", fleet::in_the_dataflow),
+    ("server", cluster::loading),
+    ("latency", cluster::latency),
+    ("soak", cluster::soak),
+    ("idle", cluster::idle),
+    ("lattice", lattice::against_pyfim),
+    ("isolation", isolation::answers_beside_lattices),
+    ("openflow", openflow::one_round_of_readings),
+    ("banks", banks::against_one_bank),
+];
 
 fn main() -> Result<()> {
     let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
-    if let [command, table, queries] = &args[..]
-        && command == "floor"
+    if let [command, job] = &args[..]
+        && command == fleet::LOAD_ALONE
     {
-        return floor::run(table, queries);
+        return fleet::load_alone(job);
     }
-    let parts: [(&str, Part); _] = [
-        ("plan", plan::against_the_floor),
-        ("scale", plan::at_scale),
-        ("banks", banks::against_one_bank),
-        ("lattice", lattice::against_pyfim),
-        ("openflow", openflow::one_round_of_readings),
-        ("isolation", isolation::answers_beside_lattices),
-    ];
+    let names = PARTS.map(|part| part.0);
+    ensure!(args.iter().all(|arg| names.contains(&arg.as_str())), "the parts are {}", names.join(", "));
+
     let bench = Bench::new()?;
-    parts
-        .iter()
-        .filter(|(name, _)| args.is_empty() || args.iter().any(|arg| arg == name))
-        .try_for_each(|(_, part)| part(&bench))
+    report::section("machine", &report::machine()?)?;
+    let mut failed = Vec::new();
+    for (name, part) in PARTS.iter().filter(|(name, _)| args.is_empty() || args.iter().any(|arg| arg == name)) {
+        println!("\n== {name}");
+        // One missing peer should not cost the figures of the other parts.
+        if let Err(error) = part(&bench) {
+            eprintln!("error: {error:#}");
+            failed.push(*name);
+        }
+    }
+    ensure!(failed.is_empty(), "these parts failed, and their figures are not up to date: {}", failed.join(", "));
+    Ok(())
 }

@@ -17,7 +17,10 @@ use serde_json::Value;
 
 use self::ovs::OpenVswitch;
 use self::tap::{AGGREGATE, FLOW_STATS, GROUP_STATS, Passed, Tap};
-use crate::harness::{Bench, FLOWME, Running, median, output};
+use crate::harness::{Bench, ENTRIES, FLOWME, QUERIES, WILDCARDS, json, median};
+use crate::process::Running;
+use crate::report::Bound::AtMost;
+use crate::report::{Table, count, ratio, target, time};
 
 const ROUNDS: usize = 5;
 /// One query in so many gets its aggregate request, and the cost is scaled up.
@@ -29,13 +32,18 @@ const PACKETS: usize = 200;
 struct Cost(f64, f64);
 
 pub(crate) fn one_round_of_readings(bench: &Bench) -> Result<()> {
-    println!(
-        "\n| Entries | Wildcards | Full dump | An aggregate a query | FlowME, only reading | FlowME, shared counters |"
-    );
-    println!("| ---: | --- | ---: | ---: | ---: | ---: |");
-    for entries in [10_000, 100_000] {
-        for wildcards in ["90%", "50%", "10%"] {
-            let (table, queries) = bench.workload(entries, 1000, wildcards)?;
+    let mut figures = Table::new(&[
+        ">Entries",
+        "Wildcards",
+        ">Full dump",
+        ">An aggregate a query",
+        ">Only reading",
+        ">Shared counters",
+    ]);
+    let mut narrow = Vec::new();
+    for entries in [ENTRIES, 10 * ENTRIES] {
+        for wildcards in WILDCARDS {
+            let (table, queries) = bench.workload(entries, QUERIES, wildcards)?;
             let ovs = OpenVswitch::start();
             ovs.ofctl(&["--bundle", "add-flows", "br0", &table]);
             let tap = Tap::before(ovs.path("br0.mgmt"));
@@ -58,16 +66,16 @@ pub(crate) fn one_round_of_readings(bench: &Bench) -> Result<()> {
             let reading = flowme_round(bench, &ovs, &tap, [&table, &queries], false)?;
             let shared = flowme_round(bench, &ovs, &tap, [&table, &queries], true)?;
 
-            let share = |cost: Cost| format!("{:.3}× the time, {:.3}× the bytes", cost.0 / dump.0, cost.1 / dump.1);
-            let [aggregates, reading, shared] = [aggregates, reading, shared].map(share);
-            println!(
-                "| {entries} | {wildcards} | {:.0} ms, {:.1} MB | {aggregates} | {reading} | {shared} |",
-                dump.0,
-                dump.1 / 1e6
-            );
+            let share = |cost: Cost| format!("{}, {}", ratio(cost.0, dump.0), ratio(cost.1, dump.1));
+            let row = [count(entries), wildcards.to_owned(), format!("{}, {:.1} MB", time(dump.0), dump.1 / 1e6)];
+            figures.row(row.into_iter().chain([aggregates, reading, shared].map(share)));
+            narrow.extend((wildcards == "10%").then_some(Cost(shared.0 / dump.0, shared.1 / dump.1)));
         }
     }
-    Ok(())
+    figures.publish("openflow")?;
+    let (times, bytes): (Vec<_>, Vec<_>) = narrow.iter().map(|cost| (cost.0, cost.1)).unzip();
+    target("Reading Open vSwitch at 10%: 10,000 and 100,000 entries", &AtMost(0.1, "× a dump's time"), &times)?;
+    target("The bytes of that", &AtMost(0.1, "× a dump's"), &bytes)
 }
 
 /// Asks for every entry's statistics and throws them away. `ovs-ofctl` reads more slowly than the switch writes.
@@ -98,9 +106,7 @@ fn flowme_round(
     shares: bool,
 ) -> Result<Cost> {
     let sums = || -> Result<Vec<u64>> {
-        std::fs::write(bench.path("dump"), ovs.ofctl(&["dump-flows", "br0"]))?;
-        let plan: Value =
-            serde_json::from_str(&output(&[FLOWME, "plan", "--json", &bench.path("dump"), "--queries", queries])?)?;
+        let plan = json(&["plan", &bench.write("dump", &ovs.ofctl(&["dump-flows", "br0"]))?, "--queries", queries])?;
         Ok(plan["queries"].as_array().into_iter().flatten().filter_map(|query| query["packets"].as_u64()).collect())
     };
     let run =
@@ -110,8 +116,7 @@ fn flowme_round(
     let window = || flowme.complete_window(before.len());
     window()?;
 
-    let capture = bench.path("traffic.pcap");
-    output(&[FLOWME, "generate", "traffic", "--flows", table, "--count", &PACKETS.to_string(), "--output", &capture])?;
+    let capture = bench.traffic(table, PACKETS)?;
     let mut reader = pcap_file::pcap::PcapReader::new(std::fs::File::open(capture)?)?;
     ovs.receive(&Vec::from_iter(std::iter::from_fn(|| Some(reader.next_raw_packet()?.ok()?.data.into_owned()))));
     let expected: Vec<u64> = sums()?.iter().zip(&before).map(|(after, before)| after - before).collect();
@@ -144,5 +149,5 @@ fn rounds(log: &[Passed], part: u16) -> Vec<Cost> {
 
 fn typical(rounds: &[Cost]) -> Result<Cost> {
     rounds.first().context("no request was seen")?;
-    Ok(Cost(median(rounds.iter().map(|cost| cost.0).collect()), median(rounds.iter().map(|cost| cost.1).collect())))
+    Ok(Cost(median(rounds.iter().map(|cost| cost.0)), median(rounds.iter().map(|cost| cost.1))))
 }

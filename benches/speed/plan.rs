@@ -1,49 +1,62 @@
-//! `flowme plan`
+//! `flowme plan`, as a whole process.
 
 use anyhow::{Result, ensure};
-use serde_json::Value;
 
-use crate::harness::{Bench, FLOWME, output, times};
+use crate::harness::{Bench, ENTRIES, FLOWME, QUERIES, WILDCARDS, planned};
+use crate::process::{output, peak_memory, times};
+use crate::report::Bound::AtMost;
+use crate::report::{Table, count, ratio, target, time};
 
 pub(crate) fn against_the_floor(bench: &Bench) -> Result<()> {
-    let this = std::env::current_exe()?.display().to_string();
-    println!("\n| Wildcards | Counters | Floor | `plan` | `plan --batch 100` |\n| --- | ---: | ---: | ---: | ---: |");
-    for wildcards in ["90%", "50%", "10%"] {
-        let (table, queries) = bench.workload(10_000, 1000, wildcards)?;
-        let (floor, plan) = ([&this, "floor", &table, &queries], [FLOWME, "plan", &table, "--queries", &queries]);
-        let planned: Value = serde_json::from_str(&output(&[&plan[..], &["--json"]].concat())?)?;
-        let counters = planned["switches"][0]["counters"].as_array().map_or(0, Vec::len);
-        ensure!(output(&floor)?.trim() == counters.to_string(), "the floor and the plan disagree");
+    let mut figures =
+        Table::new(&["Wildcards", ">Floor", ">`plan`", ">`plan --batch 100`", ">Tuned floor", ">`plan` against that"]);
+    let mut rounds = Vec::new();
+    for wildcards in WILDCARDS {
+        let (table, queries) = bench.workload(ENTRIES, QUERIES, wildcards)?;
+        let plan = [FLOWME, "plan", &table, "--queries", &queries];
+        let batched = [&plan[..], &["--batch", "100"]].concat();
+        ensure!(planned(&table, &queries)?.1 == bench.grounds(&table, &queries)?, "the floor and the plan disagree");
+        ensure!(output(&plan)? == output(&batched)?, "the plan differs in batches");
 
-        let [floor, whole, batched] = times(21, [&floor, &plan, &[&plan[..], &["--batch", "100"]].concat()])?;
-        println!(
-            "| {wildcards} | {counters} | {floor:.1} ms | {whole:.1} ms, {:.1}× | {batched:.1} ms, {:.1}× |",
-            whole / floor,
-            batched / floor
-        );
+        let tuned = [&bench.floor, &table, &queries, "--tuned"];
+        let round = times(101, [&tuned[..3], &plan, &batched, &tuned])?;
+        figures.row([wildcards.to_owned()].into_iter().chain(round.map(time)).chain([ratio(round[1], round[3])]));
+        rounds.push(round);
     }
-    Ok(())
+    figures.publish("plan")?;
+    let ratios = |column: usize| Vec::from_iter(rounds.iter().map(|round| round[column] / round[0]));
+    target("`plan`, at 90%, 50% and 10% wildcards", &AtMost(3.0, "× the floor"), &ratios(1))?;
+    target("The same with `--batch 100`", &AtMost(5.0, "× the floor"), &ratios(2))
 }
 
 pub(crate) fn at_scale(bench: &Bench) -> Result<()> {
-    println!("\n| Entries | Queries | Time | Memory |\n| ---: | ---: | ---: | ---: |");
-    for sizes in
-        [[(10_000, 1000), (100_000, 1000), (1_000_000, 1000)], [(10_000, 1000), (10_000, 10_000), (10_000, 100_000)]]
-    {
-        let mut before = None;
-        for (entries, count) in sizes {
-            let (table, queries) = bench.workload(entries, count, "50%")?;
-            let plan = [FLOWME, "plan", &table, "--queries", &queries];
-            let ([time], memory) = (times(5, [&plan])?, bench.memory(&plan)?);
-            match before.replace((time, memory)) {
-                None => println!("| {entries} | {count} | {time:.0} ms | {memory:.0} MiB |"),
-                Some(was) => println!(
-                    "| {entries} | {count} | {time:.0} ms, {:.1}× | {memory:.0} MiB, {:.1}× |",
-                    time / was.0,
-                    memory / was.1
-                ),
-            }
-        }
+    const SIZES: [(usize, usize); 5] =
+        [(ENTRIES, QUERIES), (100_000, QUERIES), (1_000_000, QUERIES), (ENTRIES, 10_000), (ENTRIES, 100_000)];
+    /// Each size that is ten times another, and that other.
+    const TENFOLD: [(usize, usize); 4] = [(1, 0), (2, 1), (3, 0), (4, 3)];
+
+    let files = SIZES.map(|(entries, queries)| bench.workload(entries, queries, "50%"));
+    let files: Vec<_> = files.into_iter().collect::<Result<_>>()?;
+    let plans: [_; 5] = std::array::from_fn(|size| [FLOWME, "plan", &files[size].0, "--queries", &files[size].1]);
+    for ((table, queries), plan) in files.iter().zip(&plans) {
+        let counters = count(bench.grounds(table, queries)?);
+        let is_in_last_row =
+            output(plan)?.trim_end().rsplit(' ').filter(|cell| !cell.is_empty()).nth(1) == Some(&counters);
+        ensure!(is_in_last_row, "the floor and the plan disagree");
     }
-    Ok(())
+    let times = times(9, plans.each_ref().map(|plan| &plan[..]))?;
+    let memory: Vec<f64> = plans.iter().map(|plan| peak_memory(plan)).collect::<Result<_>>()?;
+
+    let mut figures = Table::new(&[">Entries", ">Queries", ">Time", ">Peak memory"]);
+    for (size, (entries, queries)) in SIZES.into_iter().enumerate() {
+        figures.row([count(entries), count(queries), time(times[size]), format!("{:.0} MiB", memory[size])]);
+    }
+    figures.publish("scale")?;
+    let growth = |figures: &[f64]| TENFOLD.map(|(larger, smaller)| figures[larger] / figures[smaller]);
+    target(
+        "Ten times the entries, twice, and ten times the queries, twice",
+        &AtMost(12.0, "× the time"),
+        &growth(&times),
+    )?;
+    target("The memory for the same", &AtMost(12.0, "× the memory"), &growth(&memory))
 }

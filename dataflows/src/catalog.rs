@@ -16,6 +16,8 @@ pub(crate) struct Catalog {
     /// Built when first needed, as a change of queries alone seldom needs it.
     matcher: Option<Matcher>,
     generation: u64,
+    /// The slot of the last query that came or went.
+    latest: usize,
 }
 
 impl Catalog {
@@ -28,14 +30,14 @@ impl Catalog {
         for (query, _) in changes.iter().filter(|change| !added.contains_key(&change.0.id)) {
             if let Some(slot) = self.slots.remove(&query.id) {
                 self.by_slot[slot] = None;
-                self.generation += 1;
+                (self.generation, self.latest) = (self.generation + 1, slot);
             }
         }
         let mut free = 0;
         for (id, query) in added {
             let slot = *self.slots.entry(id).or_insert_with(|| {
-                self.generation += 1;
                 free += self.by_slot[free..].iter().take_while(|query| query.is_some()).count();
+                (self.generation, self.latest) = (self.generation + 1, free);
                 free
             });
             if slot == self.by_slot.len() {
@@ -53,6 +55,11 @@ impl Catalog {
         self.generation
     }
 
+    /// The slot of the query that has come or gone since a generation, if just one has.
+    pub(crate) fn sole_change_since(&self, generation: u64) -> Option<usize> {
+        (self.generation == generation + 1).then_some(self.latest)
+    }
+
     /// The slots and ids of the queries, in order of arrival.
     pub(crate) fn in_order(&self) -> impl Iterator<Item = (usize, QueryId)> {
         self.slots.iter().map(|(&id, &slot)| (slot, id))
@@ -68,6 +75,11 @@ impl Catalog {
 
     pub(crate) fn get(&self, id: QueryId) -> Option<&LiveQuery> {
         self.at(self.slot_of(id)?)
+    }
+
+    /// The same as [`Self::get`], and quicker if the query has the slot that is guessed.
+    pub(crate) fn get_at(&self, id: QueryId, guess: usize) -> Option<&LiveQuery> {
+        self.at(guess).filter(|query| query.id == id).or_else(|| self.get(id))
     }
 
     pub(crate) fn judge(&mut self, switch: &Profile, entry: &Entry) -> &Judgement {

@@ -31,5 +31,5 @@ pub use self::moment::Moment;
 pub use self::names::{QueryName, SwitchName, TopicName};
 pub use self::profile::{Label, Profile};
 pub use self::query::{Load, Query, QueryLine, Standing, Vocabulary, read_queries};
-pub use self::table::{Row, Table, TableFile, nftables, read_tables};
+pub use self::table::{Row, Table, TableFile, nftables, read_tables, read_tables_in_parallel};
 pub use self::term::Term;

@@ -1,19 +1,20 @@
 //! `flowme plan`
 
-use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
 use anyhow::Result;
 use clap::Args;
 use flowme_model::record::{self, CounterId, LiveQuery, PlanVersion, QueryId, QuerySpec};
 use flowme_model::{Counts, Moment, Profile, QueryLine, QueryName, SwitchName};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashMapExt};
 use serde::Serialize;
 
 use super::args::{BanksArg, TableArgs, WorkersArg};
 use super::trade_off::TradeOff;
 use crate::engine::{Batch, Engine};
-use crate::input::{SavedTable, Source, check_one_stdin, load_queries, load_tables, vocabulary_of, warn_about_queries};
+use crate::input::{
+    SavedTable, Source, check_one_stdin, load_queries, start_loading_tables, vocabulary_of, warn_about_queries,
+};
 use crate::output::units::{count, counted, share};
 use crate::output::{self, Table};
 
@@ -81,8 +82,9 @@ struct QueryReport<'a> {
 impl Plan {
     pub(super) fn execute(self, as_json: bool) -> Result<()> {
         check_one_stdin(self.files.iter().chain([&self.queries]))?;
+        let finish_loading_tables = start_loading_tables(&self.files);
         let queries = load_queries(&self.queries)?;
-        let tables = load_tables(&self.files, self.tables.skip_bad_lines)?;
+        let tables = finish_loading_tables(self.tables.skip_bad_lines)?;
         warn_about_queries(&self.queries, &queries, &vocabulary_of(&tables));
 
         let mut report = Report {
@@ -104,6 +106,9 @@ impl Plan {
         }
         if as_json { output::json(&report) } else { report.print(self.counters) }?;
         report.warn(&tables);
+        // The process ends here, and freeing each entry first would only delay that.
+        std::mem::forget(report);
+        std::mem::forget((queries, tables, plans));
         Ok(())
     }
 
@@ -145,6 +150,7 @@ impl Plan {
                 straddles(query, change);
             }
             if entries.peek().is_none() {
+                std::thread::spawn(move || drop(engine));
                 return Ok(plans);
             }
         }
@@ -163,7 +169,7 @@ impl<'a> Report<'a> {
     /// Answers the queries from a switch's counters, as the fleet would: each counter sums its entries' counts.
     fn add(&mut self, table: &'a SavedTable, plan: &record::Plan, name_queries: bool) {
         let mut uncounted = Vec::new();
-        let mut grounds: BTreeMap<CounterId, (Vec<usize>, Counts)> = BTreeMap::new();
+        let mut grounds: HashMap<CounterId, (Vec<usize>, Counts)> = HashMap::with_capacity(plan.layout.counters.len());
         for (number, row) in table.rows.iter().enumerate() {
             let counters = plan.placements.get(&row.entry.id()).map_or(&[][..], |counters| counters);
             uncounted.extend(counters.is_empty().then_some(number));
@@ -177,18 +183,25 @@ impl<'a> Report<'a> {
         let mut position_of_slot = vec![0; self.queries.len()];
         plan.layout.slots.iter().for_each(|(&slot, tenure)| position_of_slot[slot] = tenure.query.get() as usize);
         let has_banks = plan.profile.as_ref().is_some_and(|profile| profile.banks() > 1);
-        let mut counters = Vec::new();
-        for (id, (entries, counts)) in grounds {
-            let mut queries = Vec::new();
-            plan.layout.counters[&id].iter().for_each(|slot| {
-                let query = &mut self.queries[position_of_slot[slot]];
-                query.entries += entries.len();
-                query.counts += counts;
-                if name_queries {
-                    queries.push(query.query);
-                }
-            });
-            counters.push(CounterReport { id, bank: plan.layout.bank_of(id).filter(|_| has_banks), entries, queries });
+        // Broad queries make millions of pairs of a counter and a slot, so these sums are kept close together.
+        let (mut entries_by_slot, mut counts_by_slot) =
+            (vec![0; self.queries.len()], vec![Counts::ZERO; self.queries.len()]);
+        let mut counters = Vec::with_capacity(grounds.len());
+        for (&id, signature) in &plan.layout.counters {
+            let (entries, counts) = grounds.remove(&id).unwrap_or_default();
+            signature.iter().for_each(|slot| entries_by_slot[slot] += entries.len());
+            if !counts.is_zero() {
+                signature.iter().for_each(|slot| counts_by_slot[slot] += counts);
+            }
+            let names = signature.iter().map(|slot| self.queries[position_of_slot[slot]].query);
+            let queries = if name_queries { names.collect() } else { Vec::new() };
+            let bank = has_banks.then(|| plan.layout.bank_of(id)).flatten();
+            counters.push(CounterReport { id, bank, entries, queries });
+        }
+        for &slot in plan.layout.slots.keys() {
+            let query = &mut self.queries[position_of_slot[slot]];
+            query.entries += entries_by_slot[slot];
+            query.counts += counts_by_slot[slot];
         }
         self.switches.push(SwitchReport { switch: &table.switch, entries: table.rows.len(), uncounted, counters });
     }

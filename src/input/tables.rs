@@ -1,9 +1,11 @@
 //! Table files, and the names of their switches.
 
 use std::collections::{BTreeSet, HashSet};
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
 
 use anyhow::Result;
-use flowme_model::{Profile, Row, SwitchName, TableFile, Vocabulary, nftables, read_tables};
+use flowme_model::{Profile, Row, SwitchName, TableFile, Vocabulary, nftables, read_tables_in_parallel};
 
 use super::{Source, read_text};
 use crate::failure::bad_input;
@@ -18,6 +20,23 @@ pub(crate) struct SavedTable {
 
 /// Reads table files. Each gives one switch, named by the file's stem, unless it holds several tables.
 pub(crate) fn load_tables(sources: &[Source], skip_bad_lines: bool) -> Result<Vec<SavedTable>> {
+    start_loading_tables(sources)(skip_bad_lines)
+}
+
+/// Starts [`load_tables`] on another thread. Nothing is printed until the rest of it, which is returned, is called.
+pub(crate) fn start_loading_tables(sources: &[Source]) -> impl FnOnce(bool) -> Result<Vec<SavedTable>> {
+    let ((sender, files), unread) = (mpsc::sync_channel(0), sources.to_vec());
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let read = move |source: &Source| Ok(read_tables_in_parallel(&read_text(source)?, threads));
+    thread::spawn(move || unread.iter().try_for_each(|source| sender.send(read(source)).ok()));
+    move |skip_bad_lines| name_tables(sources, &files, skip_bad_lines)
+}
+
+fn name_tables(
+    sources: &[Source],
+    files: &Receiver<Result<TableFile>>,
+    skip_bad_lines: bool,
+) -> Result<Vec<SavedTable>> {
     let mut tables = Vec::new();
     let (mut paths, mut names) = (HashSet::new(), HashSet::new());
     for source in sources {
@@ -25,7 +44,7 @@ pub(crate) fn load_tables(sources: &[Source], skip_bad_lines: bool) -> Result<Ve
             return Err(bad_input(format!("{source} is given twice, so its traffic would count twice")));
         }
         let progress = output::progress(format_args!("reading {source}"), None);
-        let file = read_tables(&read_text(source)?);
+        let file = files.recv()??;
         drop(progress);
         report(source, &file, skip_bad_lines)?;
 

@@ -39,7 +39,7 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
     };
     let bytes = match (encoding == UTF_8, mark) {
         (true, 0) => match String::from_utf8(bytes) {
-            Ok(text) if !text.contains('\0') => return Ok(text),
+            Ok(text) if memchr::memchr(0, text.as_bytes()).is_none() => return Ok(text),
             Ok(text) => text.into_bytes(),
             Err(error) => error.into_bytes(),
         },
@@ -59,7 +59,7 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
 
 /// Drops terminal escape sequences and invisible marks, and evens out spaces and line ends.
 fn tidy(text: String) -> String {
-    if text.is_ascii() && !text.contains('\x1b') && !text.contains('\r') {
+    if text.is_ascii() && memchr::memchr2(b'\x1b', b'\r', text.as_bytes()).is_none() {
         return text;
     }
     let ends_lines_with_cr = !text.contains('\n');

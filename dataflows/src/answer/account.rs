@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use differential_dataflow::difference::IsZero;
 use flowme_model::record::{
-    CounterId, Incarnation, LastReport, Layout, Ledger, Loss, PlanVersion, QueryId, Reading, Tenure,
+    CounterId, Incarnation, LastReport, Layout, LayoutChange, Ledger, Loss, PlanVersion, QueryId, Reading, Tenure,
 };
 use flowme_model::{Counts, Entry, Moment, Profile, Signature, SwitchName};
 use foldhash::{HashMap, HashSet};
 
 use super::accounts::Credits;
+use super::registers::Registers;
 use super::{Credit, Growth, Report, Windowing};
 use crate::catalog::Catalog;
 
@@ -19,7 +20,9 @@ const EARLY_READINGS_KEPT: usize = 16;
 pub(super) struct Account {
     pub(super) profile: Profile,
     pub(super) is_registered: bool,
+    /// All but its counters, which are in `registers`.
     ledger: Ledger,
+    registers: Registers,
     through: Moment,
     /// When the last reading was taken and when it arrived, each by its own clock.
     last: Option<(Moment, Moment)>,
@@ -33,7 +36,8 @@ pub(super) struct Account {
 struct Gains {
     /// The plan version of the reading before. A tenure that started later has only its starting point now.
     settled: Option<PlanVersion>,
-    counts: HashMap<QueryId, Counts>,
+    /// Each with the slot that its query probably has. A query may be listed more than once.
+    counts: Vec<(usize, QueryId, Counts)>,
     gaps: HashSet<QueryId>,
     /// The queries that a switch which had a plan already now counts for the first time.
     started: Vec<QueryId>,
@@ -61,6 +65,7 @@ impl Account {
             profile,
             is_registered: false,
             ledger,
+            registers: Registers::default(),
             through: Moment::default(),
             last: None,
             last_report: LastReport::default(),
@@ -70,19 +75,24 @@ impl Account {
     }
 
     /// Goes on from a stored ledger, whose shares count towards the totals again.
-    pub(super) fn resume(&mut self, ledger: Ledger, catalog: &Catalog, credits: &mut Credits) {
+    pub(super) fn resume(&mut self, mut ledger: Ledger, catalog: &Catalog, credits: &mut Credits) {
         for (&query, share) in ledger.shares.iter().filter(|share| catalog.get(*share.0).is_some()) {
             let credit = |switch| Credit { window: Moment::default(), query, switch };
             credits.add(credit(None), Growth { counts: share.counts, gaps: share.gaps });
             credits.add(credit(Some(ledger.switch.clone())), Growth { counts: share.itemised, gaps: 0 });
         }
+        self.registers = Registers::take_from(&mut ledger);
         self.ledger = ledger;
     }
 
     /// The ledger, if it has changed since it was last taken.
     pub(super) fn checkpoint(&mut self, catalog: &Catalog) -> Option<Ledger> {
         self.ledger.shares.retain(|&query, _| catalog.get(query).is_some());
-        (!std::mem::replace(&mut self.is_stored, true)).then(|| self.ledger.clone())
+        (!std::mem::replace(&mut self.is_stored, true)).then(|| {
+            let mut ledger = self.ledger.clone();
+            self.registers.write_into(&mut ledger);
+            ledger
+        })
     }
 
     /// A removed switch no longer shows as missing. So unless it was known to have stopped, it leaves a gap.
@@ -171,12 +181,12 @@ impl Account {
         } else {
             self.start_over(reading, is_same_run)
         };
-        fold(&mut self.ledger, reading.counters.iter().copied(), &mut gains);
+        self.fold(reading.counters.iter().copied(), &mut gains);
         self.credit_held(reading, catalog, &mut gains);
 
         let ledger = &mut self.ledger;
         if let Some((slots, suspended)) = before {
-            ledger.counters.retain(|counter, _| ledger.layout.counters.contains_key(counter));
+            self.registers.forget_retired();
             gains.gaps.extend(interrupted(&slots, &suspended, &ledger.layout));
             if gains.settled.is_some() {
                 let new =
@@ -200,27 +210,50 @@ impl Account {
 
     /// Applies a reading's changes of layout. A counter that one retires is credited under the layout that it had.
     fn follow_changes(&mut self, reading: &Reading, gains: &mut Gains) {
-        if reading.changes.is_empty() {
-            return;
-        }
-        let counts: HashMap<CounterId, Counts> = reading.counters.iter().copied().collect();
+        let mut counts = if reading.changes.is_empty() { Vec::new() } else { reading.counters.clone() };
+        counts.sort_by_key(|counted| counted.0);
         for change in &reading.changes {
-            let retired = self.ledger.layout.retired_by(change).into_iter();
-            fold(&mut self.ledger, retired.filter_map(|counter| Some((counter, *counts.get(&counter)?))), gains);
-            self.ledger.layout.apply(change);
+            if change.base.is_none() {
+                let kept: HashSet<CounterId> = change.opened.iter().map(|opened| opened.0).collect();
+                self.fold(counts.iter().copied().filter(|counted| !kept.contains(&counted.0)), gains);
+            } else {
+                let find = |counter| counts.binary_search_by_key(counter, |counted| counted.0).ok();
+                self.fold(change.retired.iter().filter_map(find).map(|position| counts[position]), gains);
+            }
+            self.apply(change);
+        }
+    }
+
+    fn apply(&mut self, change: &LayoutChange) {
+        self.registers.alter(change);
+        self.ledger.layout.apply(change);
+        self.registers.open(std::mem::take(&mut self.ledger.layout.counters));
+    }
+
+    /// Adds each counter's growth to the queries of its signature.
+    fn fold(&mut self, counters: impl Iterator<Item = (CounterId, Counts)>, gains: &mut Gains) {
+        let layout = &self.ledger.layout;
+        let sums = self.registers.fold(counters, layout.slots.last_key_value().map_or(0, |last| last.0 + 1));
+        // An entry went or was zeroed while no agent was there, and the successor counts on from less.
+        gains.flag(layout, &sums.fallen);
+        for (&slot, tenure) in layout.slots.range(..sums.by_slot.len()) {
+            if gains.is_steady(tenure) && !sums.by_slot[slot].is_zero() {
+                gains.counts.push((slot, tenure.query, sums.by_slot[slot]));
+            }
         }
     }
 
     /// Takes the layout from a full reading that does not follow the last. Says whether nothing was lost between them.
     fn start_over(&mut self, reading: &Reading, is_same_run: bool) -> bool {
+        self.ledger.layout = Layout::default();
+        self.registers.retire_all();
+        reading.snapshot.iter().for_each(|snapshot| self.apply(snapshot));
         let ledger = &mut self.ledger;
-        ledger.layout = Layout::default();
-        reading.snapshot.iter().for_each(|snapshot| ledger.layout.apply(snapshot));
         // A holding counter may have been closed and opened again unseen, so its growth cannot be known.
         ledger.held = reading.held.iter().map(|held| (held.entry.clone(), held.counts)).collect();
         if ledger.incarnation != Some(reading.incarnation) {
             // Two agents may have put the same packets on different counters, so this is only a starting point.
-            ledger.counters = reading.counters.iter().copied().collect();
+            self.registers.start_from(reading.counters.iter().copied());
         }
         !is_same_run && reading.is_first() && ledger.has_stopped
     }
@@ -233,8 +266,9 @@ impl Account {
         let steady = self.ledger.layout.slots.values().filter(|tenure| gains.is_steady(tenure));
         let steady: HashMap<usize, QueryId> =
             steady.filter_map(|tenure| Some((catalog.slot_of(tenure.query)?, tenure.query))).collect();
-        let mut queries_of = |entry: &Entry| -> Vec<QueryId> {
-            catalog.judge(&self.profile, entry).satisfied.iter().filter_map(|slot| steady.get(&slot).copied()).collect()
+        let mut queries_of = |entry: &Entry| -> Vec<(usize, QueryId)> {
+            let satisfied = catalog.judge(&self.profile, entry).satisfied.iter();
+            satisfied.filter_map(|slot| Some((slot, *steady.get(&slot)?))).collect()
         };
         for held in &reading.held {
             let last = match held.is_closed {
@@ -243,17 +277,17 @@ impl Account {
             };
             let last = last.unwrap_or_default();
             let (growth, has_fallen) = (held.counts.since(last), !last.since(held.counts).is_zero());
-            for query in queries_of(&held.entry) {
+            for (slot, query) in queries_of(&held.entry) {
                 gains.gaps.extend(has_fallen.then_some(query));
-                *gains.counts.entry(query).or_default() += growth;
+                gains.counts.push((slot, query, growth));
             }
         }
         let layout = &self.ledger.layout;
         for loss in &reading.lost {
             match loss {
-                Loss::Entry(entry) => gains.gaps.extend(queries_of(entry)),
-                Loss::Counter(counter) if let Some(signature) = layout.counters.get(counter) => {
-                    gains.flag(layout, signature);
+                Loss::Entry(entry) => gains.gaps.extend(queries_of(entry).into_iter().map(|query| query.1)),
+                Loss::Counter(counter) if let Some(signature) = self.registers.signature(*counter) => {
+                    gains.flag(layout, &signature);
                 }
                 _ => gains.gaps.extend(steady.values()),
             }
@@ -261,10 +295,10 @@ impl Account {
     }
 
     fn credit(&mut self, gains: &Gains, window: Moment, taken: Moment, catalog: &Catalog, credits: &mut Credits) {
-        let grown = gains.counts.iter().map(|(&query, &counts)| (query, Growth { counts, gaps: 0 }));
-        let broken = gains.gaps.iter().map(|&query| (query, Growth { counts: Counts::ZERO, gaps: 1 }));
-        for (query, growth) in grown.chain(broken).filter(|gain| !gain.1.is_zero()) {
-            let Some(live) = catalog.get(query) else { continue };
+        let grown = gains.counts.iter().map(|&(slot, query, counts)| (slot, query, Growth { counts, gaps: 0 }));
+        let broken = gains.gaps.iter().map(|&query| (0, query, Growth { counts: Counts::ZERO, gaps: 1 }));
+        for (slot, query, growth) in grown.chain(broken).filter(|gain| !gain.2.is_zero()) {
+            let Some(live) = catalog.get_at(query, slot) else { continue };
             let share = self.ledger.shares.entry(query).or_default();
             share.counts += growth.counts;
             share.gaps += growth.gaps;
@@ -273,38 +307,6 @@ impl Account {
                 share.itemised += growth.counts;
                 credits.add(Credit { window, query, switch: Some(self.profile.name.clone()) }, growth);
             }
-        }
-    }
-}
-
-/// Adds each counter's growth to the slots of its signature, and each slot's sum to its query.
-fn fold(ledger: &mut Ledger, counters: impl Iterator<Item = (CounterId, Counts)>, gains: &mut Gains) {
-    let layout = &ledger.layout;
-    let mut by_slot = Vec::new();
-    for (counter, counts) in counters {
-        let Some(signature) = layout.counters.get(&counter) else { continue };
-        let last = ledger.counters.insert(counter, counts).unwrap_or_default();
-        if !last.since(counts).is_zero() {
-            // An entry went or was zeroed while no agent was there, and the successor counts on from less.
-            gains.flag(layout, signature);
-        }
-        let growth = counts.since(last);
-        if growth.is_zero() {
-            continue;
-        }
-        by_slot.resize(layout.slots.last_key_value().map_or(0, |last| last.0 + 1), Counts::ZERO);
-        signature.iter().for_each(|slot| {
-            if let Some(sum) = by_slot.get_mut(slot) {
-                *sum += growth;
-            }
-        });
-    }
-    if by_slot.is_empty() {
-        return;
-    }
-    for (&slot, tenure) in &layout.slots {
-        if gains.is_steady(tenure) && !by_slot[slot].is_zero() {
-            *gains.counts.entry(tenure.query).or_default() += by_slot[slot];
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod account;
 mod accounts;
+mod registers;
 mod windows;
 
 use std::sync::Arc;

@@ -72,14 +72,15 @@ impl Planner {
         let Classes { mut signatures, mut cohorts, mut cohort_of_row } = Classes::default();
         // Beside the places is the class of an entry that was judged, or else the unknown queries that it satisfies.
         let mut found: HashMap<(Option<&[u32]>, u32), u32> = HashMap::default();
-        for (entry, row) in &self.rows {
-            let is_judged = judge_all || row.places.is_none();
+        for (row, entry) in self.rows.entries().iter().enumerate() {
+            let places = self.rows.places(row);
+            let is_judged = judge_all || places.is_none();
             let mut finding = 0;
             if is_judged {
                 let judgement = catalog.judge(&self.profile, entry);
-                match row.places {
+                match places {
                     None => self.straddling.count_new(&judgement.straddled),
-                    Some(_) => judgement.straddled.iter().for_each(|slot| self.straddling.count_old(slot)),
+                    Some(_) => judgement.straddled.iter().for_each(|slot| self.straddling.count_old(slot, 1)),
                 }
                 finding = intern(&mut signatures, &judgement.satisfied);
             } else {
@@ -87,21 +88,21 @@ impl Planner {
                     let standing = query.judge(&self.profile, entry);
                     finding |= u32::from(standing.satisfies) << bit;
                     if standing.straddles {
-                        self.straddling.count_old(*slot);
+                        self.straddling.count_old(*slot, 1);
                     }
                 }
             }
-            let cohort = *found.entry((row.places.as_deref(), finding)).or_insert_with(|| {
+            let cohort = *found.entry((places, finding)).or_insert_with(|| {
                 let mut class = finding;
                 if !is_judged {
                     let mut signature = Signature::default();
-                    row.places.iter().flatten().for_each(|&place| signature.unite(&self.grounds[place].signature));
+                    places.into_iter().flatten().for_each(|&place| signature.unite(&self.grounds[place].signature));
                     signature.intersect(steady);
                     let gained = unknown.iter().enumerate().filter(|(bit, _)| finding >> bit & 1 == 1);
                     gained.for_each(|(_, query)| signature.insert(query.0));
                     class = signatures.insert_full(signature).0 as u32;
                 }
-                cohorts.push(Cohort { class, places: row.places.clone(), size: 0 });
+                cohorts.push(Cohort { class, places: places.map(Places::from_slice), size: 0 });
                 cohorts.len() as u32 - 1
             });
             cohorts[cohort as usize].size += 1;

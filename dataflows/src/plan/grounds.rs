@@ -22,7 +22,7 @@ pub(super) struct Ground {
 
 #[derive(Default)]
 pub(super) struct Grounds {
-    /// Those in `free` are spare.
+    /// Those in `free` are spare, and have empty signatures.
     by_number: Vec<Ground>,
     free: Vec<u32>,
     by_signature: HashTable<u32>,
@@ -30,7 +30,9 @@ pub(super) struct Grounds {
 }
 
 impl Grounds {
+    /// With some room to spare, so that the next few grounds do not make all the others move.
     pub(super) fn with_capacity(grounds: usize) -> Self {
+        let grounds = grounds + grounds / 8;
         Self {
             by_number: Vec::with_capacity(grounds),
             by_signature: HashTable::with_capacity(grounds),
@@ -44,6 +46,12 @@ impl Grounds {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Ground> {
         self.by_signature.iter().map(|&number| &self.by_number[number as usize])
+    }
+
+    /// The grounds whose signatures have a slot.
+    pub(super) fn with_slot(&self, slot: usize) -> Vec<Place> {
+        let grounds = (0..).zip(&self.by_number);
+        grounds.filter(|(_, ground)| ground.signature.contains(slot)).map(|(place, _)| place).collect()
     }
 
     /// In increasing order, so that equal sets are equal lists.
@@ -60,24 +68,41 @@ impl Grounds {
 
     /// Adds a ground that has no entries yet.
     pub(super) fn open(&mut self, counter: CounterId, signature: Signature) -> Place {
-        let hash = self.hasher.hash_one(&signature);
         let ground = Ground { counter, signature, entries: 0 };
         let number = self.free.pop().unwrap_or(self.by_number.len() as u32);
         match self.by_number.get_mut(number as usize) {
             Some(spare) => *spare = ground,
             None => self.by_number.push(ground),
         }
-        let rehash = |&number: &u32| self.hasher.hash_one(&self.by_number[number as usize].signature);
-        self.by_signature.insert_unique(hash, number, rehash);
+        self.list(number);
         number
+    }
+
+    /// Gives a ground a signature that no other has.
+    pub(super) fn rename(&mut self, number: Place, signature: Signature) {
+        self.unlist(number);
+        self[number].signature = signature;
+        self.list(number);
     }
 
     /// Removes a ground if it has no entries, and returns its counter.
     pub(super) fn retire_if_empty(&mut self, number: Place) -> Option<CounterId> {
-        let ground = self.by_number.get(number as usize).filter(|ground| ground.entries == 0)?;
-        self.by_signature.find_entry(self.hasher.hash_one(&ground.signature), |&found| found == number).ok()?.remove();
-        self.free.push(number);
-        Some(ground.counter)
+        (self[number].entries == 0 && self.unlist(number)).then(|| {
+            self.free.push(number);
+            self[number].signature = Signature::default();
+            self[number].counter
+        })
+    }
+
+    fn list(&mut self, number: Place) {
+        let hash = |&number: &u32| self.hasher.hash_one(&self.by_number[number as usize].signature);
+        self.by_signature.insert_unique(hash(&number), number, hash);
+    }
+
+    /// Says whether the ground was listed.
+    fn unlist(&mut self, number: Place) -> bool {
+        let hash = self.hasher.hash_one(&self[number].signature);
+        self.by_signature.find_entry(hash, |&found| found == number).map(|listed| listed.remove()).is_ok()
     }
 }
 

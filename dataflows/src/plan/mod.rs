@@ -3,8 +3,10 @@
 mod banks;
 mod classes;
 mod grounds;
+mod one_query;
 mod planner;
 mod regroup;
+mod rows;
 mod straddling;
 
 use std::collections::BTreeMap;

@@ -1,4 +1,6 @@
-//! One switch's plan, kept up to date. Entries that come and go are handled here; `regroup` does the rest.
+//! One switch's plan, kept up to date. Entries that come and go are handled here.
+//!
+//! `one_query` handles a query that comes or goes alone, and `regroup` any other change.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,14 +8,13 @@ use std::sync::Arc;
 use flowme_model::record::{
     CounterId, Counters, LayoutChange, Plan, PlanChange, PlanSize, PlanVersion, QueryId, Tenure,
 };
-use flowme_model::{Bitset, Entry, EntryId, Profile, Signature, SwitchName};
+use flowme_model::{Bitset, Entry, EntryId, Profile, Signature, SwitchName, limits};
 use foldhash::HashMap;
-use foldhash::fast::RandomState;
-use indexmap::IndexMap;
 
 use super::Output;
 use super::banks::Churn;
 use super::grounds::{Grounds, Place, Places};
+use super::rows::Rows;
 use super::straddling::Straddling;
 use crate::catalog::Catalog;
 use crate::fleet::Changes;
@@ -25,13 +26,6 @@ const LEAST_SNAPSHOT_WEIGHT: usize = 1024;
 
 /// The last server may have given out so many more counter ids than the plan that is resumed shows.
 const IDS_IN_FLIGHT: u64 = 100_000;
-
-pub(super) struct Row {
-    /// How many keys of the flows topic hold the entry.
-    copies: isize,
-    /// Nothing if it came in this step.
-    pub(super) places: Option<Places>,
-}
 
 /// The change that a step is making.
 #[derive(Default)]
@@ -47,7 +41,7 @@ pub(super) struct Planner {
     pub(super) profile: Profile,
     has_profile: bool,
     is_known: bool,
-    pub(super) rows: IndexMap<Entry, Row, RandomState>,
+    pub(super) rows: Rows,
     pub(super) grounds: Grounds,
     pub(super) tenures: BTreeMap<usize, Tenure>,
     /// The slots of `tenures`, bank by bank.
@@ -69,7 +63,7 @@ impl Planner {
             profile: Profile::new(switch),
             has_profile: false,
             is_known: false,
-            rows: IndexMap::default(),
+            rows: Rows::new(),
             grounds: Grounds::default(),
             tenures: BTreeMap::new(),
             banks: Vec::new(),
@@ -105,6 +99,8 @@ impl Planner {
         if has_new_queries || is_relabelled {
             self.straddling.follow(&switch, catalog, is_relabelled, outputs);
         }
+        let is_quiet = entries.is_empty() && old_profile.is_none() && resumed.is_none() && self.suspended.is_empty();
+        let lone_query = generation.filter(|_| is_quiet).and_then(|since| catalog.sole_change_since(since));
         let (added, vacated) = self.update_rows(entries, catalog, &mut draft);
         let judge_all = is_relabelled || resumed.is_some();
         if let Some(plan) = resumed {
@@ -113,19 +109,26 @@ impl Planner {
 
         let banks = usize::from(self.profile.banks());
         let may_overflow =
-            self.profile.counter_budget.is_some_and(|budget| self.grounds.len() + banks * added.len() > budget);
+            self.profile.counter_budget.is_some_and(|budget| self.grounds.len() + banks * added > budget);
         let may_be_poor = banks > 1 && !self.tenures.is_empty() && self.churn.calls_for_review();
         let may_have_room = !self.suspended.is_empty() && !vacated.is_empty();
         let was_suspended = self.suspended.clone();
-        if has_new_queries || old_profile.is_some() || judge_all || may_overflow || may_have_room || may_be_poor {
+        if let Some(slot) = lone_query.filter(|_| banks == 1) {
+            match catalog.at(slot) {
+                None => self.dismiss(slot, &mut draft),
+                Some(query) if self.admit(slot, query, &mut draft) => {}
+                Some(_) => self.regroup(catalog, false, &mut draft),
+            }
+        } else if has_new_queries || old_profile.is_some() || judge_all || may_overflow || may_have_room || may_be_poor
+        {
             self.regroup(catalog, judge_all, &mut draft);
         } else {
-            added.iter().for_each(|entry| self.place(entry, catalog, &mut draft));
+            (self.rows.len() - added..self.rows.len()).for_each(|row| self.place(row, catalog, &mut draft));
             draft.layout.retired.extend(vacated.into_iter().filter_map(|place| self.grounds.retire_if_empty(place)));
         }
 
         self.straddling.report(&switch, outputs);
-        let is_known = self.has_profile || !self.rows.is_empty();
+        let is_known = self.has_profile || self.rows.len() > 0;
         if std::mem::replace(&mut self.is_known, is_known) != is_known {
             outputs.push(Output::Known(switch.clone(), if is_known { 1 } else { -1 }));
         }
@@ -143,31 +146,16 @@ impl Planner {
         std::mem::replace(&mut self.profile, new)
     }
 
-    /// Returns the entries that come, and the places of those that go.
+    /// Returns the number of entries that come, and the places of those that go.
     fn update_rows(
         &mut self,
         updates: Vec<(Entry, isize)>,
         catalog: &mut Catalog,
         draft: &mut Draft,
-    ) -> (Vec<Entry>, Vec<Place>) {
-        let known = self.rows.len();
-        let mut shrunk = Vec::new();
-        if known == 0 {
-            self.rows.reserve(updates.len());
-        }
-        for (entry, change) in updates {
-            if change < 0 {
-                shrunk.push(entry.clone());
-            }
-            self.rows.entry(entry).or_insert(Row { copies: 0, places: None }).copies += change;
-        }
-        let added =
-            self.rows[known..].iter().filter(|(_, row)| row.copies > 0).map(|(entry, _)| entry.clone()).collect();
-
+    ) -> (usize, Vec<Place>) {
+        let (added, gone) = self.rows.update(updates);
         let mut vacated = Vec::new();
-        for entry in shrunk {
-            let Some((index, _, Row { copies: ..=0, .. })) = self.rows.get_full(&entry) else { continue };
-            let Some((_, Row { places: Some(places), .. })) = self.rows.swap_remove_index(index) else { continue };
+        for (entry, places) in gone {
             self.straddling.count_gone(&catalog.judge(&self.profile, &entry).straddled);
             draft.removed.push(entry.id());
             places.iter().for_each(|&place| self.grounds[place].entries -= 1);
@@ -177,8 +165,8 @@ impl Planner {
     }
 
     /// Puts a new entry in the ground of its signature in each bank.
-    fn place(&mut self, entry: &Entry, catalog: &mut Catalog, draft: &mut Draft) {
-        let judgement = catalog.judge(&self.profile, entry);
+    fn place(&mut self, row: usize, catalog: &mut Catalog, draft: &mut Draft) {
+        let judgement = catalog.judge(&self.profile, &self.rows.entries()[row]);
         self.straddling.count_new(&judgement.straddled);
         let mut places = Places::new();
         for bank in 0..self.banks.len() {
@@ -194,8 +182,8 @@ impl Planner {
             self.grounds[place].entries += 1;
             places.push(place);
         }
-        draft.placed.push((entry.id(), self.grounds.counters(&places)));
-        self.rows[entry].places = Some(places);
+        draft.placed.push((self.rows.entries()[row].id(), self.grounds.counters(&places)));
+        self.rows.set_places(row, &places);
     }
 
     pub(super) fn open_counter(&mut self, signature: &Signature, draft: &mut Draft) -> CounterId {
@@ -218,9 +206,10 @@ impl Planner {
                 (counter, self.grounds.open(counter, signature.iter().filter_map(new_slot).collect()))
             })
             .collect();
-        for (entry, row) in &mut self.rows {
-            let counters = plan.placements.get(&entry.id()).into_iter().flatten();
-            row.places = Some(counters.filter_map(|counter| places.get(counter).copied()).collect());
+        for row in 0..self.rows.len() {
+            let counters = plan.placements.get(&self.rows.entries()[row].id()).into_iter().flatten();
+            let known = counters.filter_map(|counter| places.get(counter).copied());
+            self.rows.set_places(row, &known.take(limits::BANKS.into()).collect::<Places>());
         }
         if plan.profile.as_ref().is_some_and(|profile| profile.banks() == self.profile.banks()) {
             self.churn = Churn::after_review(plan.placements.len(), layout.slots.len());
@@ -255,11 +244,8 @@ impl Planner {
         draft.layout.admitted = self.tenures.iter().map(|(&slot, &tenure)| (slot, tenure)).collect();
         draft.layout.opened = self.grounds.iter().map(|ground| (ground.counter, ground.signature.clone())).collect();
         draft.layout.opened.sort_unstable_by_key(|opened| opened.0);
-        draft.placed = self
-            .rows
-            .iter()
-            .map(|(entry, row)| (entry.id(), self.grounds.counters(row.places.as_deref().unwrap_or_default())))
-            .collect();
+        let counters = (0..self.rows.len()).map(|row| self.grounds.counters(self.rows.places(row).unwrap_or_default()));
+        draft.placed = self.rows.entries().iter().map(Entry::id).zip(counters).collect();
         draft
     }
 }

@@ -128,10 +128,11 @@ impl Planner {
                 |counters: &Counters| cohort.places.as_ref().is_none_or(|before| old.counters(before) != *counters);
             moves.push((!draft.is_whole).then(|| grounds.counters(places)).filter(is_moved));
         }
-        for ((entry, row), &cohort) in self.rows.iter_mut().zip(&classes.cohort_of_row) {
-            let places = &partition.of_class[classes.cohorts[cohort as usize].class as usize];
-            row.places = Some(places.as_slice().into());
-            draft.placed.extend(moves[cohort as usize].clone().map(|counters| (entry.id(), counters)));
+        for (row, &cohort) in classes.cohort_of_row.iter().enumerate() {
+            self.rows.set_places(row, &partition.of_class[classes.cohorts[cohort as usize].class as usize]);
+            draft
+                .placed
+                .extend(moves[cohort as usize].clone().map(|counters| (self.rows.entries()[row].id(), counters)));
         }
         self.grounds = grounds;
     }

@@ -41,10 +41,10 @@ impl Straddling {
         slots.iter().for_each(|slot| self.change(slot, 1));
     }
 
-    /// An entry that was here before straddles this slot.
-    pub(super) fn count_old(&mut self, slot: usize) {
+    /// So many entries that were here before straddle this slot.
+    pub(super) fn count_old(&mut self, slot: usize, entries: usize) {
         if self.fresh.contains(slot) {
-            self.change(slot, 1);
+            self.change(slot, entries as isize);
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod packed;
 mod parse;
+mod reader;
 
 use std::fmt::{self, Debug, Display, Formatter};
 use std::str::FromStr;
@@ -11,7 +12,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use smallvec::SmallVec;
 
 pub(crate) use self::packed::{Packed, split as split_packed, write as write_packed};
-pub(crate) use self::parse::parse_line;
+use self::parse::parse_line;
+pub(crate) use self::reader::LineReader;
 use crate::error::ParseError;
 use crate::field::{Field, Layers, Needs, Value};
 use crate::limits;
@@ -41,6 +43,7 @@ impl Entry {
         Self::normalised(&mut terms.into_iter().collect())
     }
 
+    /// Whatever this does to a list of terms besides sorting it, `reader.rs` must know to leave to it.
     fn normalised(terms: &mut Terms<'_>) -> Result<Self, ParseError> {
         if terms.len() > limits::ENTRY_TERMS {
             return Err(ParseError::new(format!("the entry has more than the limit of {} terms", limits::ENTRY_TERMS)));
@@ -55,9 +58,7 @@ impl Entry {
             [Field::VLAN_PRESENT, Field::VLAN_ID].iter().all(|&field| terms.contains(&Term::exact(field, 0)));
         let mut bytes = SmallVec::new();
         for term in terms.iter() {
-            let is_default =
-                term.field <= Field::PACKET_TYPE && term.field.default_value().as_ref() == Some(&term.value);
-            if !(is_default || is_untagged && *term == Term::exact(Field::VLAN_PCP, 0)) {
+            if !(is_default(term) || is_untagged && *term == Term::exact(Field::VLAN_PCP, 0)) {
                 check_fits(term)?;
                 packed::write(term, &mut bytes);
             }
@@ -167,6 +168,10 @@ fn add_prerequisites(terms: &mut Terms<'_>) {
     for term in terms.iter_mut() {
         layers.reinterpret(&mut term.field, &mut term.value);
     }
+}
+
+fn is_default(term: &Term<'_>) -> bool {
+    term.field <= Field::PACKET_TYPE && term.field.default_value().as_ref() == Some(&term.value)
 }
 
 /// Leaves one term for each field of a sorted list.

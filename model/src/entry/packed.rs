@@ -37,6 +37,13 @@ impl<'a> Packed<'a> {
         self.0
     }
 
+    /// Whether both terms are values under one mask.
+    #[inline]
+    pub(crate) fn has_mask_of(self, other: Self) -> bool {
+        let mask = |term: Self| &term.0[HEADER_BYTES + usize::from(term.0[1] & 0x3f)..];
+        self.0[1] == other.0[1] && (self.0[1] >> 6 == EXACT || self.0[1] >> 6 == MASKED && mask(self) == mask(other))
+    }
+
     pub(super) fn text(self) -> &'a str {
         self.0.get(HEADER_BYTES + LENGTH_BYTES..).and_then(|text| str::from_utf8(text).ok()).unwrap_or_default()
     }

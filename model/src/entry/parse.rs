@@ -39,52 +39,76 @@ pub(crate) struct Line<'a> {
     pub(crate) actions: Option<&'a str>,
 }
 
-pub(crate) fn parse_line(text: &str) -> Result<Line<'_>, ParseError> {
+pub(super) fn parse_line(text: &str) -> Result<Line<'_>, ParseError> {
     if text.len() > limits::LINE_BYTES {
         return Err(ParseError::new(format!("the line is longer than the limit of {} bytes", limits::LINE_BYTES)));
     }
-    let mut parts = Parts::default();
-    let mut actions = None;
-    let mut position = 0;
-    while let Some(start) = skip(text, position, is_separator) {
-        let name_end =
-            skip(text, start, |byte| !is_separator(byte) && byte != b'=' && byte != b':').unwrap_or(text.len());
-        let name = &text[start..name_end];
-        let has_value = matches!(text.as_bytes().get(name_end), Some(b'=' | b':'));
-        if has_value && (name.eq_ignore_ascii_case("actions") || name.eq_ignore_ascii_case("action")) {
-            let rest = &text[name_end + 1..];
-            if let Some(at) = ["actions=", "_FLOW reply"].iter().filter_map(|mark| rest.find(mark)).min() {
-                let error =
-                    ParseError::new("the line goes on with another entry or reply").at(name_end + 1 + at..text.len());
-                return Err(error
-                    .hint("its line ends may be lost: quote `\"$(…)\"` in a shell, and end each file with a newline"));
+    let (mut parts, mut actions, mut position) = (Parts::default(), None, 0);
+    while let Some(start) = start_of_word(text, position) {
+        match word_at(text, start)? {
+            Word::Actions(rest) => {
+                actions = Some(rest);
+                break;
             }
-            actions = Some(rest.trim());
-            break;
+            Word::Setting(setting) => {
+                position = setting.end;
+                parts.add(&setting).map_err(|error| error.at(start..position))?;
+            }
         }
-        position = name_end;
-        if has_value {
-            let length = term::value_length(&text[name_end + 1..]).map_err(|error| error.at(start..text.len()))?;
-            position += 1 + length;
-        }
-        let value = has_value.then(|| &text[name_end + 1..position]);
-        parts
-            .add(name, value, text.as_bytes().get(name_end) == Some(&b'='))
-            .map_err(|error| error.at(start..position))?;
     }
     let whole: Range<usize> = text.len() - text.trim_start().len()..position;
     if position == 0 && actions.is_none() {
         return Err(ParseError::new("the entry is empty").hint("write `priority=0` for one that matches everything"));
     }
-    let counts = parts.packets.zip(parts.bytes).map(|(packets, bytes)| Counts::new(packets, bytes));
     // A protocol that is written out overrules one that a name implies, as in Open vSwitch.
     if let Some(protocol) =
-        parts.implied_protocol.filter(|_| parts.terms.iter().all(|term| term.field != Field::IP_PROTO))
+        parts.implied_protocol.take().filter(|_| parts.terms.iter().all(|term| term.field != Field::IP_PROTO))
     {
         parts.terms.push(protocol);
     }
     let entry = Entry::normalised(&mut parts.terms).map_err(|error| error.at(whole))?;
-    Ok(Line { entry, counts, actions })
+    Ok(Line { entry, counts: parts.counts(), actions })
+}
+
+pub(super) enum Word<'a> {
+    Setting(Setting<'a>),
+    /// They take the rest of the line.
+    Actions(&'a str),
+}
+
+/// A term, a statistic or a flag.
+pub(super) struct Setting<'a> {
+    name: &'a str,
+    value: Option<&'a str>,
+    has_equals_sign: bool,
+    pub(super) end: usize,
+}
+
+#[inline]
+pub(super) fn start_of_word(text: &str, from: usize) -> Option<usize> {
+    skip(text, from, is_separator)
+}
+
+pub(super) fn word_at(text: &str, start: usize) -> Result<Word<'_>, ParseError> {
+    let name_end = skip(text, start, |byte| !is_separator(byte) && byte != b'=' && byte != b':').unwrap_or(text.len());
+    let name = &text[start..name_end];
+    let Some(&sign @ (b'=' | b':')) = text.as_bytes().get(name_end) else {
+        return Ok(Word::Setting(Setting { name, value: None, has_equals_sign: false, end: name_end }));
+    };
+    let rest = &text[name_end + 1..];
+    if !name.eq_ignore_ascii_case("actions") && !name.eq_ignore_ascii_case("action") {
+        let length = term::value_length(rest).map_err(|error| error.at(start..text.len()))?;
+        let (value, end) = (Some(&rest[..length]), name_end + 1 + length);
+        return Ok(Word::Setting(Setting { name, value, has_equals_sign: sign == b'=', end }));
+    }
+    // `contains` is much quicker than `find`, and almost always says no.
+    let marks = ["actions=", "_FLOW reply"].into_iter().filter(|mark| rest.contains(mark));
+    match marks.filter_map(|mark| rest.find(mark)).min() {
+        None => Ok(Word::Actions(rest.trim())),
+        Some(at) => Err(ParseError::new("the line goes on with another entry or reply")
+            .at(name_end + 1 + at..text.len())
+            .hint("its line ends may be lost: quote `\"$(…)\"` in a shell, and end each file with a newline")),
+    }
 }
 
 fn is_separator(byte: u8) -> bool {
@@ -97,7 +121,7 @@ fn skip(text: &str, start: usize, skipped: impl Fn(u8) -> bool) -> Option<usize>
 }
 
 #[derive(Default)]
-struct Parts<'a> {
+pub(super) struct Parts<'a> {
     terms: Terms<'a>,
     implied_protocol: Option<Term<'static>>,
     packets: Option<u64>,
@@ -106,7 +130,18 @@ struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    fn add(&mut self, name: &str, value: Option<&'a str>, has_equals_sign: bool) -> Result<(), ParseError> {
+    pub(super) fn counts(&self) -> Option<Counts> {
+        Some(Counts::new(self.packets?, self.bytes?))
+    }
+
+    /// The terms that have been stated or implied since the last call.
+    pub(super) fn take_terms(&mut self) -> impl Iterator<Item = Term<'a>> {
+        self.terms.extend(self.implied_protocol.take());
+        self.terms.drain(..)
+    }
+
+    pub(super) fn add(&mut self, setting: &Setting<'a>) -> Result<(), ParseError> {
+        let &Setting { name, value, has_equals_sign, .. } = setting;
         if term::read(name, value, &mut self.meaning)? {
             self.terms.extend(self.meaning.stated.drain(..));
             match self.meaning.implied.take() {

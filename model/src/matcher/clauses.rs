@@ -70,6 +70,9 @@ impl Clauses {
             if in_doubt && !is_open {
                 index.keep_reached(selection, reached);
             }
+            if satisfied.is_empty() && (!in_doubt || reached.is_empty()) {
+                break;
+            }
         }
         if in_doubt { reached.subtract(satisfied) } else { reached.clear() }
     }

@@ -1,5 +1,6 @@
 //! Judges an entry against many queries at once.
 
+mod cache;
 mod clauses;
 mod subject;
 

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::CACHE_CAPACITY;
+use super::cache::Cache;
 use crate::bitset::Bitset;
 use crate::entry::Packed;
 use crate::field::{Value, Verdict};
@@ -20,12 +21,13 @@ pub(super) struct SubjectIndex {
     by_mask: BTreeMap<u128, HashMap<u128, Vec<usize>>>,
     /// The clauses that ask anything else. These are tried one by one.
     by_tests: BTreeMap<Vec<Test>, Vec<usize>>,
-    cache: HashMap<SmallVec<[u8; 16]>, Selection>,
+    cache: Cache<Selection>,
+    /// The first is what most values select: nothing.
     selected: Vec<Selected>,
 }
 
 /// Refers to what a value selects, until the next value is looked up.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Selection(usize);
 
 #[derive(Debug)]
@@ -53,8 +55,8 @@ impl SubjectIndex {
             silent: all,
             by_mask: BTreeMap::new(),
             by_tests: BTreeMap::new(),
-            cache: HashMap::default(),
-            selected: Vec::new(),
+            cache: Cache::default(),
+            selected: vec![Selected { satisfied: Members::Few(SmallVec::new()), reached: None }],
         }
     }
 
@@ -72,13 +74,13 @@ impl SubjectIndex {
     /// Looks up a value, of which `key` is a unique encoding.
     #[inline]
     pub(super) fn select_cached<'a>(&mut self, key: &[u8], value: impl FnOnce() -> Value<'a>) -> Selection {
-        self.cache.get(key).copied().unwrap_or_else(|| self.select(key, &value(), None))
+        self.cache.get(key).unwrap_or_else(|| self.select(key, &value(), None))
     }
 
     /// Looks up a value that also has a name. Switches differ in their names, so the name is part of the key.
     pub(super) fn select_named(&mut self, term: Packed<'_>, name: &str) -> Selection {
         let key = [term.bytes(), name.as_bytes()].concat();
-        self.cache.get(&key[..]).copied().unwrap_or_else(|| self.select(&key, &term.unpack().value, Some(name)))
+        self.cache.get(&key).unwrap_or_else(|| self.select(&key, &term.unpack().value, Some(name)))
     }
 
     fn select(&mut self, key: &[u8], value: &Value<'_>, name: Option<&str>) -> Selection {
@@ -108,14 +110,17 @@ impl SubjectIndex {
             );
         }
 
-        if self.selected.len() >= CACHE_CAPACITY {
-            self.cache.clear();
-            self.selected.clear();
+        if self.cache.len() >= CACHE_CAPACITY {
+            self.cache = Cache::default();
+            self.selected.truncate(1);
         }
-        let reached = (!straddled.is_empty()).then(|| self.members(&[satisfied.as_slice(), &straddled].concat()));
-        self.selected.push(Selected { satisfied: self.members(&satisfied), reached });
-        let selection = Selection(self.selected.len() - 1);
-        self.cache.insert(key.into(), selection);
+        let mut selection = Selection(0);
+        if !satisfied.is_empty() || !straddled.is_empty() {
+            let reached = (!straddled.is_empty()).then(|| self.members(&[satisfied.as_slice(), &straddled].concat()));
+            selection = Selection(self.selected.len());
+            self.selected.push(Selected { satisfied: self.members(&satisfied), reached });
+        }
+        self.cache.insert(key, selection);
         selection
     }
 
@@ -151,6 +156,7 @@ impl SubjectIndex {
     fn keep(&self, members: Option<&Members>, clauses: &mut Bitset) {
         match members {
             None => clauses.intersect(&self.silent),
+            Some(Members::Few(members)) if members.is_empty() => clauses.intersect(&self.silent),
             Some(Members::Many(members)) => clauses.intersect(members),
             Some(Members::Few(members)) => {
                 let members = members.iter().map(|&clause| clause as usize);

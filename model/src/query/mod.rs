@@ -5,12 +5,13 @@ pub(crate) mod expr;
 mod file;
 mod load;
 mod parse;
+mod sieve;
 mod warnings;
 
 use std::cmp::Ordering;
 use std::fmt::{self, Debug, Display, Formatter};
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
@@ -18,9 +19,11 @@ use self::expr::Expr;
 pub use self::expr::Standing;
 pub use self::file::{QueryLine, read_queries};
 pub use self::load::Load;
+use self::sieve::Sieve;
 pub use self::warnings::Vocabulary;
 use crate::entry::Entry;
 use crate::error::ParseError;
+use crate::field::Verdict;
 use crate::profile::Profile;
 
 /// An expression over terms. It is stored and compared as the text that its author wrote, and prints in normal form.
@@ -40,6 +43,7 @@ struct Parsed {
     text: String,
     expr: Expr,
     mentions: Vec<parse::Mention>,
+    sieve: OnceLock<Sieve>,
 }
 
 impl Query {
@@ -50,7 +54,10 @@ impl Query {
 
     /// How an entry of a switch stands to the query. For many queries at once, use a [`Matcher`](crate::Matcher).
     pub fn judge(&self, switch: &Profile, entry: &Entry) -> Standing {
-        self.0.expr.judge(switch, entry)
+        match self.0.sieve.get_or_init(|| Sieve::of(&self.0.expr)).verdict(entry) {
+            Some(verdict) => Standing { satisfies: verdict == Verdict::Inside, straddles: false },
+            None => self.0.expr.judge(switch, entry),
+        }
     }
 
     /// Whether the two differ only in spelling, spacing, or the order of terms in a list.
@@ -87,7 +94,7 @@ impl FromStr for Query {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let (expr, mentions) = parse::parse(text)?;
-        Ok(Self(Arc::new(Parsed { text: text.to_owned(), expr, mentions })))
+        Ok(Self(Arc::new(Parsed { text: text.to_owned(), expr, mentions, sieve: OnceLock::new() })))
     }
 }
 

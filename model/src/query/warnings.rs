@@ -24,6 +24,9 @@ impl Vocabulary {
     /// Takes in an entry's fields.
     pub fn add_entry(&mut self, entry: &Entry) {
         entry.packed().for_each(|term| self.fields.insert(term.field().index()));
+        if !self.fields.contains(Field::OTHER.index()) {
+            return;
+        }
         for name in entry.unknown_fields() {
             if !self.others.contains(name) {
                 self.others.insert(name.to_owned());

@@ -1,18 +1,18 @@
 //! The records that other programs read and write. They are JSON.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::query::{LiveQuery, QuerySpec};
 use crate::counts::Counts;
-use crate::entry::Entry;
+use crate::entry::{Entry, LineReader};
 use crate::error::{ParseError, quoted};
 use crate::moment::Moment;
 use crate::names::{QueryName, SwitchName, TopicName};
 
-fn from_json<T: DeserializeOwned>(value: &[u8], shape: &str) -> Result<T, ParseError> {
+fn from_json<'a, T: Deserialize<'a>>(value: &'a [u8], shape: &str) -> Result<T, ParseError> {
     // Serde would also take an array for a struct.
     let parsed = match value.trim_ascii_start().first() {
         Some(b'{') => serde_json::from_slice(value).map_err(|error| error.to_string()),
@@ -64,31 +64,47 @@ pub fn encode_query(spec: &QuerySpec) -> Vec<u8> {
 }
 
 #[derive(Serialize, Deserialize)]
-struct FlowJson {
+struct FlowJson<'a> {
     switch: SwitchName,
-    flow: String,
+    #[serde(borrow)]
+    flow: Cow<'a, str>,
 }
 
 /// Reads a record of the flows topic: a switch, and the key's entry unless it is removed.
 pub fn decode_flow(key: Option<&[u8]>, value: Option<&[u8]>) -> Result<(SwitchName, Option<Entry>), ParseError> {
-    let key = key_text(key)?;
-    let Some((switch, _)) = key.split_once('/') else {
-        return Err(ParseError::new(format!("the key {} does not start with a switch's name and `/`", quoted(key))));
-    };
-    let Some(value) = value else { return Ok((switch.parse()?, None)) };
-    let json: FlowJson = from_json(value, r#"{"switch": "s1", "flow": "priority=10,tcp,tp_dst=443"}"#)?;
-    if json.switch.as_str() != switch {
-        let message =
-            format!("the key is for the switch {}, but the value for {}", quoted(switch), quoted(json.switch.as_str()));
-        return Err(ParseError::new(message));
+    FlowDecoder::default().decode(key, value)
+}
+
+/// Reads many records of the flows topic, faster than [`decode_flow`] reads them one by one.
+#[derive(Debug, Default)]
+pub struct FlowDecoder(LineReader);
+
+impl FlowDecoder {
+    /// The same as [`decode_flow`].
+    pub fn decode(
+        &mut self,
+        key: Option<&[u8]>,
+        value: Option<&[u8]>,
+    ) -> Result<(SwitchName, Option<Entry>), ParseError> {
+        let key = key_text(key)?;
+        let Some((switch, _)) = key.split_once('/') else {
+            let message = format!("the key {} does not start with a switch's name and `/`", quoted(key));
+            return Err(ParseError::new(message));
+        };
+        let Some(value) = value else { return Ok((switch.parse()?, None)) };
+        let json: FlowJson<'_> = from_json(value, r#"{"switch": "s1", "flow": "priority=10,tcp,tp_dst=443"}"#)?;
+        if json.switch.as_str() != switch {
+            let (in_key, in_value) = (quoted(switch), quoted(json.switch.as_str()));
+            return Err(ParseError::new(format!("the key is for the switch {in_key}, but the value for {in_value}")));
+        }
+        let line = self.0.read(&json.flow).map_err(|error| in_column("flow", &json.flow, error))?;
+        Ok((json.switch, Some(line.entry)))
     }
-    let entry = json.flow.parse().map_err(|error| in_column("flow", &json.flow, error))?;
-    Ok((json.switch, Some(entry)))
 }
 
 /// The value of a record of the flows topic.
 pub fn encode_flow(switch: &SwitchName, entry: &Entry) -> Vec<u8> {
-    to_json(&FlowJson { switch: switch.clone(), flow: entry.to_string() })
+    to_json(&FlowJson { switch: switch.clone(), flow: entry.to_string().into() })
 }
 
 /// A query's figures for one window: a record of an answers topic.

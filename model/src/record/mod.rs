@@ -12,7 +12,7 @@ mod wire;
 pub use self::bulletin::{Bulletin, Coverage, Digest, LastReport, Latencies, PlanSize};
 pub use self::checkpoint::{Claimant, Ledger, Offsets, Progress, Roster, Share, Total, Totals};
 pub use self::handover::{Handover, Marks};
-pub use self::json::{Answer, Reject, decode_flow, decode_query, encode_flow, encode_query};
+pub use self::json::{Answer, FlowDecoder, Reject, decode_flow, decode_query, encode_flow, encode_query};
 pub use self::plan::{CounterId, Counters, Layout, LayoutChange, Plan, PlanChange, PlanVersion, Tenure};
 pub use self::query::{LiveQuery, QueryId, QuerySpec};
 pub use self::reading::{Held, Incarnation, Loss, Reading, Registration};

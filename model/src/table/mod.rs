@@ -3,6 +3,7 @@
 mod classbench;
 mod lines;
 pub mod nftables;
+mod parsers;
 mod wrap;
 
 use std::collections::hash_map;
@@ -10,13 +11,16 @@ use std::collections::hash_map;
 use foldhash::HashMap;
 
 use self::lines::Kind;
+use self::parsers::Parsers;
 use self::wrap::Line;
 use crate::counts::Counts;
-use crate::entry::{Entry, parse_line};
+use crate::entry::Entry;
 use crate::error::{LineError, ParseError, quoted};
 
 /// How many of a file's bad lines are kept to be shown. The rest are only counted.
 const BAD_LINES_KEPT: usize = 10;
+/// How many lines are parsed ahead of the reader.
+const LINES_AT_ONCE: usize = 1 << 14;
 
 /// One entry of a saved table, with what the file says besides.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,6 +67,11 @@ pub struct TableFile {
 
 /// Reads a saved table. Every line that looks like an entry becomes a row, a counted repeat or a bad line.
 pub fn read_tables(text: &str) -> TableFile {
+    read_tables_in_parallel(text, 1)
+}
+
+/// The same as [`read_tables`], on up to so many threads.
+pub fn read_tables_in_parallel(text: &str, threads: usize) -> TableFile {
     if let Some(file) = nftables::file::read(text) {
         return file;
     }
@@ -73,7 +82,11 @@ pub fn read_tables(text: &str) -> TableFile {
         .file
         .warnings
         .extend(wrapped_at.map(|width| format!("joined lines that a terminal wrapped at {width} columns")));
-    lines.iter().for_each(|line| reader.read(line));
+    let mut parsers = Parsers::new(threads);
+    for lines in lines.chunks(LINES_AT_ONCE) {
+        reader.places.reserve(lines.len());
+        lines.iter().zip(parsers.parse(lines)).for_each(|(line, row)| reader.read(line, row));
+    }
     reader.finish(&lines)
 }
 
@@ -101,7 +114,8 @@ struct Reader {
 }
 
 impl Reader {
-    fn read(&mut self, line: &Line<'_>) {
+    /// `row` is the line's entry, if it is a good one.
+    fn read(&mut self, line: &Line<'_>, row: Option<Row>) {
         let text = &*line.text;
         let fragment_start = self.fragment_start.take();
         match line.kind {
@@ -139,14 +153,10 @@ impl Reader {
             Kind::Entry if fragment_start.is_some_and(|start| start != lines::first_word(text)) => {
                 self.refuse(line, whole(text, "this looks like the rest of the line above").hint(WRAP_HINT));
             }
-            Kind::Entry => match parse_line(text) {
-                Ok(parsed) => match parsed.actions {
-                    Some(actions) => {
-                        self.add(Row { entry: parsed.entry, counts: parsed.counts, actions: actions.into() }, line)
-                    }
-                    None => self.refuse(line, whole(text, "this entry has no `actions=` of its own").hint(WRAP_HINT)),
-                },
-                Err(error) => self.refuse(line, error),
+            Kind::Entry => match row.ok_or_else(|| text.parse::<Entry>()) {
+                Ok(row) => self.add(row, line),
+                Err(Ok(_)) => self.refuse(line, whole(text, "this entry has no `actions=` of its own").hint(WRAP_HINT)),
+                Err(Err(error)) => self.refuse(line, error),
             },
             Kind::ClassBenchRule => {
                 match classbench::parse_rule(text, self.rules_left) {
@@ -161,7 +171,9 @@ impl Reader {
     fn open_table(&mut self) {
         self.warn_if_cut_short();
         self.file.tables.push(Table { title: self.title.take(), rows: Vec::new() });
-        self.places = HashMap::default();
+        if !self.places.is_empty() {
+            self.places = HashMap::default();
+        }
         self.is_open = true;
     }
 

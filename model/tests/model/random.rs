@@ -1,6 +1,7 @@
 //! Seeded properties of random entries and queries.
 
 use fastrand::Rng;
+use flowme_model::record::FlowDecoder;
 use flowme_model::{Entry, Matcher, Profile, Query};
 
 const TERMS: &[&str] = &[
@@ -84,6 +85,39 @@ fn printing_then_parsing_gives_the_same_entry() {
     for entry in entries(&mut Rng::with_seed(1), 5000) {
         assert_eq!(entry.to_string().parse().as_ref(), Ok(&entry));
     }
+}
+
+#[test]
+fn a_reader_that_remembers_words_reads_each_line_as_it_reads_alone() {
+    const ODD_WORDS: &[&str] = &[
+        "table=0",
+        "cookie=0",
+        "priority=1-2",
+        "vlan_pcp=0",
+        "dl_type=0x800/0xff00",
+        "nw_proto=*",
+        "tcp_flags=+syn",
+        "icmpv6_type=135",
+        "arp_op=1",
+        "n_packets=3",
+        "n_bytes=x",
+        "other=a-value-that-is-longer-than-any-number",
+        "actions=drop",
+    ];
+    let (mut rng, mut decoder, mut read) = (Rng::with_seed(5), FlowDecoder::default(), 0);
+    for number in 0..60_000 {
+        // A word that never comes again fills the reader's memory, until it starts afresh.
+        let mut line = format!("metadata={number}");
+        for _ in 0..rng.usize(..5) {
+            let words = if rng.u8(..4) == 0 { ODD_WORDS } else { TERMS };
+            line += &[[",", " ", ", ", "\t"][rng.usize(..4)], words[rng.usize(..words.len())]].concat();
+        }
+        let record = serde_json::json!({"switch": "s", "flow": line}).to_string();
+        let remembered = decoder.decode(Some(b"s/1"), Some(record.as_bytes())).ok().and_then(|flow| flow.1);
+        assert_eq!(remembered, line.parse().ok(), "{line}");
+        read += usize::from(remembered.is_some());
+    }
+    assert!(read > 40_000);
 }
 
 #[test]

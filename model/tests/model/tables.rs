@@ -1,4 +1,4 @@
-use flowme_model::{Counts, limits, read_tables};
+use flowme_model::{Counts, limits, read_tables, read_tables_in_parallel};
 
 const HEADER: &str = "NXST_FLOW reply (xid=0x4):";
 const WEB: &str = " cookie=0x0, duration=9.5s, table=0, n_packets=12, n_bytes=3400, idle_age=1, priority=10,tcp,nw_dst=10.1.0.0/16,tp_dst=443 actions=load:0x1->NXM_NX_REG0[],learn(table=2,priority=1,NXM_OF_VLAN_TCI[0..11]),resubmit(,5)";
@@ -141,4 +141,19 @@ fn a_classbench_rule_is_one_entry_and_order_is_priority() {
 #[test]
 fn a_line_past_the_limit_is_refused() {
     assert!(check(&[WEB, &"x".repeat(limits::LINE_BYTES + 1)], ":1 bad@2").contains("limit of 1048576 bytes"));
+}
+
+#[test]
+fn threads_keep_the_order_of_rows_repeats_and_bad_lines() {
+    let line = |number: usize| match number % 9000 {
+        0 => HEADER.to_owned(),
+        5000 => "tcp,udp actions=drop".to_owned(),
+        _ => format!("n_packets={number},n_bytes=0,reg0={} actions=drop", number % 8000),
+    };
+    let text = Vec::from_iter((0..27_000).map(line)).join("\n");
+    let file = read_tables_in_parallel(&text, 3);
+    assert_eq!(Vec::from_iter(file.bad_lines.iter().map(|bad| bad.line)), [5001, 14_001, 23_001]);
+    assert_eq!(Vec::from_iter(file.tables.iter().map(|table| table.rows.len())), [7999; 3]);
+    assert_eq!(file.tables[2].rows[0].counts, Some(Counts::new(26_001, 0)));
+    assert!(file.tables.iter().zip(read_tables(&text).tables).all(|(table, alone)| table.rows == alone.rows));
 }

@@ -71,8 +71,17 @@ impl Split {
     /// Moves each of some queries to where it now costs least.
     fn improve(&mut self, queries: &[usize], extents: &[Extent]) {
         for &query in queries {
-            self.banks[usize::from(self.bank_of[query])].toggle(&extents[query]);
-            self.place(&[query], extents, || 0);
+            let (extent, home) = (&extents[query], self.bank_of[query]);
+            // Most stay where they are, so a query is priced without being taken out.
+            let price = |(number, bank): (u8, &mut Bank)| {
+                let saved = (number == home).then(|| bank.cost_within(extent));
+                (saved.unwrap_or_else(|| bank.cost_of(extent)), bank.counters() - saved.unwrap_or(0), number)
+            };
+            if let Some((_, _, cheapest)) = (0..).zip(&mut self.banks).map(price).min().filter(|price| price.2 != home)
+            {
+                [home, cheapest].into_iter().for_each(|bank| self.banks[usize::from(bank)].toggle(extent));
+                self.bank_of[query] = cheapest;
+            }
         }
     }
 }

@@ -1,0 +1,14 @@
+//! The real processes, on Apache Kafka. The broker shares the machine with them.
+
+mod idle;
+mod latency;
+mod loading;
+mod site;
+mod soak;
+
+pub(crate) use self::idle::idle;
+pub(crate) use self::latency::latency;
+pub(crate) use self::loading::loading;
+pub(crate) use self::soak::soak;
+
+const AGENTS: usize = 20;
