@@ -17,7 +17,8 @@ impl Claim {
     /// Claims a switch with an incarnation above the last one, whatever the two hosts' clocks say.
     pub(super) async fn make(bus: &Bus, profile: Profile) -> Result<(Self, Registration)> {
         let switch = profile.name.clone();
-        let mut claims = bus.subscribe(Topic::Switches, Selection::all().keys_starting(switch.to_string())).await?;
+        let mut claims =
+            bus.patient().subscribe(Topic::Switches, Selection::all().keys_starting(switch.to_string())).await?;
         let mut floor = clock::now().millis().saturating_mul(1000);
         for record in claims.catch_up().await?.iter().filter(|record| is_about(record, &switch)) {
             floor = floor.max(incarnation_in(record)?.map_or(0, Incarnation::get));

@@ -1,32 +1,33 @@
 //! Translates between an agent's messages and records.
 
-use anyhow::{Result, bail};
-use flowme_model::record::{Assembler, Handover, Message, PlanChange, WireError, decode_flow, encode_flow};
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use flowme_model::record::{FlowDecoder, Handover, Message, PlanChange, encode_flow};
 use flowme_model::{Entry, SwitchName};
-use foldhash::HashMap;
-use tracing::warn;
+use tracing::debug;
 
 use super::{Inheritance, Outgoing, claim};
-use crate::bus::{Bus, Delivered, Journal, Record, Route, Selection, Subscription, Topic};
+use crate::bus::{Bus, Delivered, Journal, JournalReader, Record, Route, Selection, Subscription, Topic};
 use crate::switch::TableChange;
 
 pub(super) struct Link {
     bus: Bus,
     name: SwitchName,
     plans: Subscription,
-    assembler: Assembler,
+    reader: JournalReader,
     handovers: Journal,
     /// What the flows topic held for the switch at the start, until the table has been reconciled with it.
-    published: Vec<Delivered>,
+    published: BTreeMap<Vec<u8>, Delivered>,
 }
 
 impl Link {
     /// Also returns the switch's plan so far.
     pub(super) async fn open(bus: Bus, name: SwitchName) -> Result<(Self, Vec<PlanChange>)> {
-        let mut plans = bus.subscribe(Topic::Assignments, own_keys(&name).partition_of(&name)).await?;
-        let (published, planned) = tokio::try_join!(bus.read_all(Topic::Flows, own_keys(&name)), plans.catch_up())?;
-        let (assembler, handovers) = (Assembler::default(), Journal::new(Topic::Handovers));
-        let mut link = Self { bus, name, plans, assembler, handovers, published };
+        let mut plans = bus.patient().subscribe(Topic::Assignments, own_keys(&name).partition_of(&name)).await?;
+        let (published, planned) = tokio::try_join!(bus.read_live(Topic::Flows, own_keys(&name)), plans.catch_up())?;
+        let (reader, handovers) = (JournalReader::new(&bus, &Topic::Assignments), Journal::new(Topic::Handovers));
+        let mut link = Self { bus, name, plans, reader, handovers, published };
         let planned = link.decode(planned)?;
         Ok((link, planned))
     }
@@ -34,10 +35,10 @@ impl Link {
     pub(super) async fn inherit(&mut self) -> Result<Inheritance> {
         let selection = own_keys(&self.name).partition_of(&self.name);
         let mut handovers = self.bus.subscribe(Topic::Handovers, selection).await?;
-        let (mut inheritance, mut assembler) = (Inheritance::default(), Assembler::default());
+        let (mut inheritance, mut reader) = (Inheritance::default(), JournalReader::new(&self.bus, &Topic::Handovers));
         while let Some(records) = handovers.backlog().await? {
             for record in records {
-                let Some(handover) = self.read::<Handover>(&mut assembler, &record)? else { continue };
+                let Some(handover) = reader.read::<Handover>(&record)? else { continue };
                 let is_snapshot = handover.base.is_none();
                 if inheritance.follow(handover) && is_snapshot {
                     self.handovers.found_snapshot(record.key.as_deref().unwrap_or_default());
@@ -59,27 +60,15 @@ impl Link {
     }
 
     fn decode(&mut self, records: Vec<Delivered>) -> Result<Vec<PlanChange>> {
-        let mut assembler = std::mem::take(&mut self.assembler);
-        let changes = records.iter().filter_map(|record| self.read(&mut assembler, record).transpose());
+        let changes = records.iter().filter_map(|record| self.reader.read(record).transpose());
         let mut changes: Vec<PlanChange> = changes.collect::<Result<_>>()?;
-        self.assembler = assembler;
         changes.retain(|change| change.switch == self.name);
         Ok(changes)
     }
 
-    fn read<M: Message>(&self, assembler: &mut Assembler, record: &Delivered) -> Result<Option<M>> {
-        match record.value.as_ref().map_or(Ok(None), |value| assembler.push(&[], value)) {
-            Ok(message) => Ok(message),
-            Err(error @ WireError::NewerFormat(_)) => bail!("cannot read the {} of {}: {error}", M::NAME, self.name),
-            Err(error) => {
-                warn!(switch = %self.name, offset = record.offset, "passing over a record: {error}");
-                Ok(None)
-            }
-        }
-    }
-
     pub(super) async fn publish(&mut self, outgoing: Vec<Outgoing>) -> Result<()> {
-        let mut stale = live_keys(std::mem::take(&mut self.published));
+        let (mut stale, mut decoder) = (std::mem::take(&mut self.published), FlowDecoder::default());
+        let mut entry_in = |record: Delivered| decoder.decode(record.key.as_deref(), record.value.as_deref()).ok()?.1;
         let route = Route::Switch(self.name.clone());
         let key_of = |entry: &Entry| format!("{}/{}", self.name, entry.id()).into_bytes();
         let mut records = Vec::new();
@@ -88,7 +77,8 @@ impl Link {
                 Outgoing::Registration(registration) => records.extend(claim::records(&registration)),
                 Outgoing::Table(TableChange::Added(entry)) => {
                     let key = key_of(&entry);
-                    if stale.remove(&key).is_none_or(|(_, published)| published.as_ref() != Some(&entry)) {
+                    if stale.remove(&key).and_then(&mut entry_in).as_ref() != Some(&entry) {
+                        debug!(entry = %entry.id(), "publishing");
                         records
                             .push(Record::new(Topic::Flows, key, encode_flow(&self.name, &entry)).via(route.clone()));
                     }
@@ -108,7 +98,8 @@ impl Link {
                 }
             }
         }
-        let removal = |(key, (partition, _))| Record::removal(Topic::Flows, key).via(Route::Partition(partition));
+        let removal =
+            |(key, Delivered { partition, .. })| Record::removal(Topic::Flows, key).via(Route::Partition(partition));
         records.extend(stale.into_iter().map(removal));
         self.bus.publish(records).await
     }
@@ -116,18 +107,4 @@ impl Link {
 
 fn own_keys(switch: &SwitchName) -> Selection {
     Selection::all().keys_starting(format!("{switch}/"))
-}
-
-/// The keys that have a value, each with its partition and its entry if that can be read.
-fn live_keys(records: Vec<Delivered>) -> HashMap<Vec<u8>, (i32, Option<Entry>)> {
-    let mut live = HashMap::default();
-    for record in records {
-        let entry = decode_flow(record.key.as_deref(), record.value.as_deref()).ok().and_then(|flow| flow.1);
-        match (record.key, record.value) {
-            (Some(key), Some(_)) => drop(live.insert(key, (record.partition, entry))),
-            (Some(key), None) => drop(live.remove(&key)),
-            (None, _) => {}
-        }
-    }
-    live
 }

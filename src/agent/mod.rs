@@ -14,6 +14,7 @@ use anyhow::Result;
 use flowme_model::record::{Counters, Handover, Marks, Plan, PlanChange, Reading, Registration};
 use flowme_model::{Entry, EntryId, Moment};
 use foldhash::{HashMap, HashSet};
+use tracing::debug;
 
 pub(crate) use self::handover::Inheritance;
 use self::handover::Scribe;
@@ -220,7 +221,10 @@ pub(crate) fn drive(
     while let Some(event) = events.pop_front() {
         for action in agent.handle(event, now) {
             match action {
-                Action::Assign(moves) => switch.assign(&moves)?,
+                Action::Assign(moves) => {
+                    switch.assign(&moves)?;
+                    moves.iter().for_each(|step| debug!(entry = %step.entry, "assigned"));
+                }
                 // The counts are handled before anything else can change the plan that they were read under.
                 Action::Read => switch.read()?.into_iter().for_each(|growth| events.push_front(Event::Counted(growth))),
                 Action::Publish(Outgoing::Reading(reading)) if !switch.stops_with_agent() => {

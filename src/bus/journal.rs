@@ -4,10 +4,12 @@
 //! `a` and `b` in turn. So a snapshot that a crash cuts short never overwrites the last whole one, and the number of
 //! keys is bounded. A reader goes through the records in order, and passes over changes that do not follow on.
 
-use flowme_model::record::Message;
+use anyhow::{Result, bail};
+use flowme_model::record::{Assembler, Message, WireError};
 use foldhash::HashMap;
+use tracing::warn;
 
-use super::{Record, Topic};
+use super::{Bus, Delivered, Record, Topic};
 
 const SIDES: [char; 2] = ['a', 'b'];
 
@@ -40,5 +42,30 @@ impl Journal {
         let (side, index) = (SIDES[position.0], position.1);
         let record = |(part, value)| Record::new(self.topic.clone(), format!("{stream}/{side}.{index}.{part}"), value);
         message.encode().into_iter().enumerate().map(record).collect()
+    }
+}
+
+/// Puts a journal's messages together again.
+pub(crate) struct JournalReader {
+    topic: String,
+    assembler: Assembler,
+}
+
+impl JournalReader {
+    pub(crate) fn new(bus: &Bus, topic: &Topic) -> Self {
+        Self { topic: bus.name_of(topic), assembler: Assembler::default() }
+    }
+
+    /// Passes over a damaged record. One from a later release is an error: going on would overwrite its state.
+    pub(crate) fn read<M: Message>(&mut self, record: &Delivered) -> Result<Option<M>> {
+        let Delivered { key, value: Some(value), partition, offset } = record else { return Ok(None) };
+        match self.assembler.push(key.as_deref().and_then(Journal::stream_of).unwrap_or_default().as_bytes(), value) {
+            Ok(message) => Ok(message),
+            Err(error @ WireError::NewerFormat(_)) => bail!("cannot resume from {}: {error}", self.topic),
+            Err(error) => {
+                warn!(topic = self.topic, partition, offset, "passing over a record: {error}");
+                Ok(None)
+            }
+        }
     }
 }

@@ -6,6 +6,7 @@ mod memory;
 mod subscription;
 mod topic;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use anyhow::{Context, Result, anyhow};
 use flowme_model::SwitchName;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::journal::Journal;
+pub(crate) use self::journal::{Journal, JournalReader};
 pub(crate) use self::kafka::KafkaSettings;
 pub(crate) use self::subscription::{Delivered, Selection, Start, Subscription};
 pub(crate) use self::topic::Topic;
@@ -97,7 +98,8 @@ impl SoleWriter {
 
 #[derive(Clone)]
 pub(crate) enum Bus {
-    Kafka(Arc<kafka::Kafka>),
+    /// With how long a broker may hold a fetch that finds nothing.
+    Kafka(Arc<kafka::Kafka>, Duration),
     Memory(Arc<memory::Memory>),
 }
 
@@ -108,13 +110,22 @@ impl Bus {
 
     /// Connects to Kafka, or says within seconds why it cannot.
     pub(crate) async fn connect(settings: KafkaSettings) -> Result<Self> {
-        Ok(Self::Kafka(Arc::new(kafka::Kafka::connect(settings).await?)))
+        Ok(Self::Kafka(Arc::new(kafka::Kafka::connect(settings).await?), Duration::from_millis(100)))
+    }
+
+    /// The same bus, for subscriptions that last. They cost less while idle, and take longer to see that they have
+    /// caught up. Records reach them just as soon.
+    pub(crate) fn patient(&self) -> Self {
+        match self {
+            Self::Kafka(kafka, _) => Self::Kafka(Arc::clone(kafka), Duration::from_millis(500)),
+            Self::Memory(_) => self.clone(),
+        }
     }
 
     /// A topic's full name.
     pub(crate) fn name_of(&self, topic: &Topic) -> String {
         match self {
-            Self::Kafka(kafka) => kafka.name_of(topic),
+            Self::Kafka(kafka, _) => kafka.name_of(topic),
             Self::Memory(_) => topic.name("flowme"),
         }
     }
@@ -122,7 +133,7 @@ impl Bus {
     /// Creates the topics that are missing, and warns of wrong settings on the others.
     pub(crate) async fn ensure(&self, topics: &[Topic]) -> Result<()> {
         match self {
-            Self::Kafka(kafka) => kafka.ensure(topics).await,
+            Self::Kafka(kafka, _) => kafka.ensure(topics).await,
             Self::Memory(_) => Ok(()),
         }
     }
@@ -130,7 +141,7 @@ impl Bus {
     /// Publishes records in order, and returns once all are safely stored. While the broker is away, it waits.
     pub(crate) async fn publish(&self, records: Vec<Record>) -> Result<()> {
         match self {
-            Self::Kafka(kafka) => kafka.publish(records).await,
+            Self::Kafka(kafka, _) => kafka.publish(records).await,
             Self::Memory(memory) => {
                 memory.publish(records).await;
                 Ok(())
@@ -147,7 +158,7 @@ impl Bus {
     /// Shuts out the prefix's earlier writer, and drops what it had not committed.
     pub(crate) async fn fence(&self) -> Result<SoleWriter> {
         match self {
-            Self::Kafka(kafka) => kafka::Transactions::fence(Arc::clone(kafka)).await.map(SoleWriter::Kafka),
+            Self::Kafka(kafka, _) => kafka::Transactions::fence(Arc::clone(kafka)).await.map(SoleWriter::Kafka),
             Self::Memory(memory) => Ok(SoleWriter::Memory(Arc::clone(memory))),
         }
     }
@@ -155,7 +166,7 @@ impl Bus {
     /// Follows a topic. One that does not exist is taken for empty.
     pub(crate) async fn subscribe(&self, topic: Topic, selection: Selection) -> Result<Subscription> {
         match self {
-            Self::Kafka(kafka) => kafka.subscribe(&topic, selection).await,
+            Self::Kafka(kafka, wait) => kafka.subscribe(&topic, selection, *wait).await,
             Self::Memory(memory) => Ok(memory.subscribe(&topic, selection)),
         }
     }
@@ -163,7 +174,7 @@ impl Bus {
     /// The offsets that each of a topic's partitions has.
     pub(crate) async fn extents(&self, topic: &Topic) -> Result<Vec<Range<i64>>> {
         match self {
-            Self::Kafka(kafka) => kafka.extents(topic).await,
+            Self::Kafka(kafka, _) => kafka.extents(topic).await,
             Self::Memory(memory) => Ok(Vec::from([memory.extent(topic)])),
         }
     }
@@ -171,6 +182,22 @@ impl Bus {
     /// What a topic holds now.
     pub(crate) async fn read_all(&self, topic: Topic, selection: Selection) -> Result<Vec<Delivered>> {
         self.subscribe(topic, selection).await?.catch_up().await
+    }
+
+    /// The last record of each key that has a value now.
+    pub(crate) async fn read_live(&self, topic: Topic, selection: Selection) -> Result<BTreeMap<Vec<u8>, Delivered>> {
+        let (mut subscription, mut live) = (self.subscribe(topic, selection).await?, BTreeMap::new());
+        while let Some(records) = subscription.backlog().await? {
+            for record in records {
+                let key = record.key.clone().unwrap_or_default();
+                if record.value.is_some() {
+                    live.insert(key, record)
+                } else {
+                    live.remove(&key)
+                };
+            }
+        }
+        Ok(live)
     }
 }
 

@@ -1,5 +1,7 @@
 //! `flowme agent`
 
+use std::num::NonZeroU32;
+
 use anyhow::{Context, Result};
 use clap::Args;
 use flowme_model::SwitchName;
@@ -14,6 +16,7 @@ use crate::agent::{self, Status};
 use crate::failure::bad_input;
 use crate::input::check_one_stdin;
 use crate::output::units::counted;
+use crate::switch::simulated::churn;
 use crate::{output, web};
 
 /// Serve one switch: publish its table, apply its plan, and publish its readings
@@ -26,6 +29,9 @@ pub(super) struct Agent {
     /// Take FlowME's shared counters out of the switch, and end. Stop its agent first
     #[arg(long, requires = "real", conflicts_with = "flows")]
     uninstall: bool,
+    /// Replace so many of a simulated switch's entries a second, to try a cluster under change
+    #[arg(long, env = "FLOWME_CHURN", value_name = "N", conflicts_with = "real")]
+    churn: Option<NonZeroU32>,
     #[command(flatten)]
     interval: IntervalArg,
     #[command(flatten)]
@@ -81,8 +87,8 @@ impl Agent {
             let stop_agent = CancellationToken::new();
             let traffic = async {
                 let _then_stop_agent = stop_agent.clone().drop_guard();
-                if let Some((playback, switch)) = playback.zip(simulated) {
-                    play_when_planned(playback, switch.clone(), watched, stop.clone()).await?;
+                if let Some((playback, switch)) = playback.zip(simulated.as_ref()) {
+                    play_when_planned(playback, switch.clone(), watched.clone(), stop.clone()).await?;
                     let traffic = switch.traffic();
                     let (packets, unmatched) = (traffic.received.packets, traffic.unmatched.packets);
                     info!(switch = %name, packets, unmatched, looped = switch.looped(), "played the capture");
@@ -90,12 +96,17 @@ impl Agent {
                 stop.cancelled().await;
                 anyhow::Ok(())
             };
+            let changes = async {
+                let Some((rate, switch)) = self.churn.zip(simulated.as_ref()) else { return Ok(()) };
+                watched.clone().wait_for(|status| status.counters.is_some()).await?;
+                churn(switch, &tables[0].rows, rate).await
+            };
             let serving = async {
                 let _then_stop_traffic = stop.clone().drop_guard();
                 agent::run(bus, profile, switch, self.interval.interval, status, stop_agent.clone()).await
             };
-            let (played, served) = tokio::join!(traffic, serving);
-            served.and(played)
+            let (played, changed, served) = tokio::join!(traffic, stop.run_until_cancelled(changes), serving);
+            served.and(played).and(changed.unwrap_or(Ok(())))
         })
     }
 }

@@ -96,6 +96,7 @@ impl Serve {
         let secret = secret(secret_file.as_ref(), "FLOWME_SECRET")?;
         let terms = [
             ("version", format!("{} (format {FORMAT_VERSION})", env!("CARGO_PKG_VERSION"))),
+            ("number of loading steps", server::LOADING_STEPS.to_string()),
             ("--peers", peers.iter().map(Address::to_string).collect::<Vec<_>>().join(",")),
             ("--prefix", self.kafka.prefix.to_string()),
             ("--workers", settings.workers.to_string()),

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::args::KafkaArgs;
 use super::runtime;
-use crate::bus::{Bus, Record, Route, Selection, Topic};
+use crate::bus::{Bus, Delivered, Record, Route, Selection, Topic};
 use crate::failure::bad_input;
 use crate::output;
 use crate::output::units::counted;
@@ -42,12 +42,13 @@ impl SwitchCommand {
         let Action::Remove(Remove { name, kafka }) = self.action;
         runtime::to_completion(async {
             let bus = kafka.connect().await?;
-            let mut registration = live_keys(&bus, Topic::Switches, name.to_string()).await?;
+            let live = |topic, prefix| bus.read_live(topic, Selection::all().keys_starting(prefix));
+            let mut registration = live(Topic::Switches, name.to_string()).await?;
             registration.retain(|key, _| key == name.as_str().as_bytes());
             // This stops the agent first, so that it adds no entry after they have been listed.
             let was_registered = remove(&bus, Topic::Switches, registration).await? > 0;
-            let entries = remove(&bus, Topic::Flows, live_keys(&bus, Topic::Flows, format!("{name}/")).await?).await?;
-            remove(&bus, Topic::Handovers, live_keys(&bus, Topic::Handovers, format!("{name}/")).await?).await?;
+            let entries = remove(&bus, Topic::Flows, live(Topic::Flows, format!("{name}/")).await?).await?;
+            remove(&bus, Topic::Handovers, live(Topic::Handovers, format!("{name}/")).await?).await?;
             match (was_registered || entries > 0, as_json) {
                 (false, _) => Err(bad_input(format!("there is no switch named {name}; `flowme status` shows them"))),
                 (true, true) => output::json(&json!({"removed": name, "entries": entries})),
@@ -59,25 +60,9 @@ impl SwitchCommand {
     }
 }
 
-/// The keys that start with `prefix` and have a value, each with its partition.
-async fn live_keys(bus: &Bus, topic: Topic, prefix: String) -> Result<BTreeMap<Vec<u8>, i32>> {
-    let mut subscription = bus.subscribe(topic, Selection::all().keys_starting(prefix)).await?;
-    let mut live = BTreeMap::new();
-    while let Some(records) = subscription.backlog().await? {
-        for record in records {
-            let key = record.key.unwrap_or_default();
-            if record.value.is_some() {
-                live.insert(key, record.partition)
-            } else {
-                live.remove(&key)
-            };
-        }
-    }
-    Ok(live)
-}
-
-async fn remove(bus: &Bus, topic: Topic, keys: BTreeMap<Vec<u8>, i32>) -> Result<usize> {
+async fn remove(bus: &Bus, topic: Topic, keys: BTreeMap<Vec<u8>, Delivered>) -> Result<usize> {
     let count = keys.len();
-    let removal = |(key, partition)| Record::removal(topic.clone(), key).via(Route::Partition(partition));
+    let removal =
+        |(key, Delivered { partition, .. })| Record::removal(topic.clone(), key).via(Route::Partition(partition));
     bus.publish_soon(keys.into_iter().map(removal).collect()).await.map(|()| count)
 }

@@ -127,8 +127,8 @@ impl Lookout {
     /// Returns only if it fails.
     pub(crate) async fn follow(&self) -> Result<()> {
         let mut view = View::default();
-        let mut topics = Followed::open(&self.bus, &mut view).await?;
-        let mut feed = AnswerFeed::new(self.bus.clone(), Start::End);
+        let mut topics = Followed::open(&self.bus.patient(), &mut view).await?;
+        let mut feed = AnswerFeed::new(self.bus.patient(), Start::End);
         let mut wanted = Some(view.answer_topics());
         *self.view() = view;
         let following = async {

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use differential_dataflow::consolidation::consolidate;
 use flowme_dataflows::answer::Event;
-use flowme_model::record::{Assembler, LiveQuery, Progress, Reading, Registration, Roster, decode_flow};
+use flowme_model::record::{Assembler, FlowDecoder, LiveQuery, Progress, Reading, Registration, Roster};
 use flowme_model::{Entry, Profile, SwitchName};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::queries::Queries;
@@ -67,10 +67,9 @@ impl Subscriptions {
 pub(super) struct Intake {
     pub(super) queries: Queries,
     pub(super) rejects: Rejects,
-    /// Each key's entry. Keys are kept as hashes, since there is one for every entry of the fleet.
-    flows: HashMap<[u8; 16], (SwitchName, Entry)>,
-    /// One copy of each name, for its entries to share.
-    names: HashSet<SwitchName>,
+    /// Each key's entry, by switch. Keys are kept as hashes, since there is one for every entry of the fleet.
+    flows: HashMap<SwitchName, HashMap<[u8; 16], Entry>>,
+    decoder: FlowDecoder,
     profiles: HashMap<Vec<u8>, Profile>,
     readings: Assembler,
     /// Where each reading that lacks some parts began.
@@ -90,7 +89,7 @@ impl Intake {
             queries,
             rejects: Rejects::new(bus),
             flows: HashMap::default(),
-            names: HashSet::default(),
+            decoder: FlowDecoder::default(),
             profiles: HashMap::default(),
             readings: Assembler::default(),
             unfinished: HashMap::default(),
@@ -99,7 +98,8 @@ impl Intake {
         }
     }
 
-    /// Reads the fleet's topics to their ends, and returns what is live on the wanted switches as one batch.
+    /// Reads the fleet's topics to their ends, and returns the queries and the wanted switches' profiles. Their
+    /// entries are then in [`Self::entries`].
     pub(super) async fn catch_up(&mut self, topics: &mut FleetTopics, wants: impl Fn(&str) -> bool) -> Result<Batch> {
         let queries = self.queries.catch_up(&topics.queries.catch_up().await?, clock::now(), &mut self.rejects);
         let mut batch = Batch { queries: queries.into_iter().map(|query| (query, 1)).collect(), ..Batch::default() };
@@ -114,8 +114,13 @@ impl Intake {
             // Only what is left at the end is kept, so memory depends on the tables and not on their history.
             self.take(&Topic::Flows, records, &mut Batch::default());
         }
-        batch.entries = self.flows.values().map(|flow| (flow.clone(), 1)).collect();
         Ok(batch)
+    }
+
+    /// The live entries of some switches.
+    pub(super) fn entries(&self, wants: impl Fn(&SwitchName) -> bool) -> impl Iterator<Item = (SwitchName, Entry)> {
+        let tables = self.flows.iter().filter(move |table| wants(table.0));
+        tables.flat_map(|(switch, table)| table.values().map(|entry| (switch.clone(), entry.clone())))
     }
 
     pub(super) fn take(&mut self, topic: &Topic, records: Vec<Delivered>, batch: &mut Batch) {
@@ -154,18 +159,20 @@ impl Intake {
     }
 
     fn take_flow(&mut self, record: &Delivered, batch: &mut Batch) -> Result<()> {
-        let (switch, entry) = decode_flow(record.key.as_deref(), record.value.as_deref())?;
+        let (switch, entry) = self.decoder.decode(record.key.as_deref(), record.value.as_deref())?;
         let key = xxh3_128(record.key.as_deref().unwrap_or_default()).to_ne_bytes();
+        let table = self.flows.entry(switch.clone()).or_default();
         let old = match entry {
-            None => self.flows.remove(&key),
+            None => table.remove(&key),
             Some(entry) => {
-                let switch = self.names.get(&switch).cloned().unwrap_or(switch);
-                self.names.insert(switch.clone());
                 batch.entries.push(((switch.clone(), entry.clone()), 1));
-                self.flows.insert(key, (switch, entry))
+                table.insert(key, entry)
             }
         };
-        batch.entries.extend(old.map(|old| (old, -1)));
+        if table.is_empty() {
+            self.flows.remove(&switch);
+        }
+        batch.entries.extend(old.map(|old| ((switch, old), -1)));
         Ok(())
     }
 
@@ -218,7 +225,7 @@ impl StoredFleet {
         let mut intake = Intake::new(bus, Seat::ALONE, Queries::new(Roster::default()), Progress::default());
         let batch = intake.catch_up(&mut FleetTopics::open(bus, Seat::ALONE).await?, wants).await?;
         let profiles = batch.profiles.into_iter().map(|update| update.0).collect();
-        let entries = batch.entries.into_iter().map(|update| update.0).collect();
+        let entries = intake.entries(|_| true).collect();
         Ok(Self { queries: in_order(batch.queries.into_iter().map(|update| update.0).collect()), profiles, entries })
     }
 

@@ -1,9 +1,11 @@
 //! The leader's hold on a prefix. Only its holder can publish answers, so two servers never both do.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use flowme_model::record::{Assembler, Claimant, Message};
+use tokio::task::JoinHandle;
 
 use crate::bus::{Bus, Record, Route, Selection, SoleWriter, Topic};
 use crate::cluster::{Breakup, restart};
@@ -11,10 +13,14 @@ use crate::cluster::{Breakup, restart};
 const KEY: &str = "claimant/";
 /// A server that has been shut out finds out at its next commit, so it starts no step later than this.
 const RENEW_EVERY: Duration = Duration::from_millis(1500);
+/// From then on it renews beside its steps, so that none has to wait for that.
+const RENEW_EARLY: Duration = Duration::from_millis(1200);
 
 pub(super) struct Lease {
-    writer: SoleWriter,
+    writer: Arc<SoleWriter>,
     renewed: Instant,
+    /// The commit that is under way, and when it began.
+    pending: Option<(Instant, JoinHandle<Result<()>>)>,
 }
 
 impl Lease {
@@ -23,7 +29,7 @@ impl Lease {
         if restart::has_led() && Self::is_anothers(bus).await? {
             bail!(Breakup::Deposed);
         }
-        let lease = Self { writer: bus.fence().await?, renewed: Instant::now() };
+        let lease = Self { writer: Arc::new(bus.fence().await?), renewed: Instant::now(), pending: None };
         lease.writer.commit(claim()).await?;
         restart::note_leading();
         Ok(lease)
@@ -38,17 +44,48 @@ impl Lease {
 
     /// Publishes all of the records or none.
     pub(super) async fn commit(&mut self, records: Vec<Record>) -> Result<()> {
-        let start = Instant::now();
         if !records.is_empty() {
-            self.writer.commit(records).await?;
-            self.renewed = start;
+            self.start_commit(records).await?;
+            self.settle().await?;
         }
         Ok(())
     }
 
+    /// The same, without waiting for the outcome. Commits keep their order, and none starts after one has failed.
+    pub(super) async fn start_commit(&mut self, records: Vec<Record>) -> Result<()> {
+        if !records.is_empty() {
+            self.settle().await?;
+            let writer = Arc::clone(&self.writer);
+            self.pending = Some((Instant::now(), tokio::spawn(async move { writer.commit(records).await })));
+        }
+        Ok(())
+    }
+
+    /// Waits for a commit that is under way to fail. Nothing is lost if the wait is cancelled.
+    pub(super) async fn failure(&mut self) -> anyhow::Error {
+        match self.settle().await {
+            Ok(()) => std::future::pending().await,
+            Err(error) => error,
+        }
+    }
+
     /// Makes sure that the prefix was ours a moment ago.
     pub(super) async fn renew(&mut self) -> Result<()> {
-        if self.renewed.elapsed() < RENEW_EVERY { Ok(()) } else { self.commit(claim()).await }
+        if self.renewed.elapsed() >= RENEW_EVERY || self.pending.as_ref().is_some_and(|commit| commit.1.is_finished()) {
+            self.settle().await?;
+        }
+        match self.renewed.elapsed() {
+            age if age >= RENEW_EVERY => self.commit(claim()).await,
+            age if age >= RENEW_EARLY && self.pending.is_none() => self.start_commit(claim()).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn settle(&mut self) -> Result<()> {
+        let Some((start, commit)) = &mut self.pending else { return Ok(()) };
+        let (start, outcome) = (*start, commit.await);
+        self.pending = None;
+        outcome?.inspect(|()| self.renewed = start)
     }
 }
 

@@ -1,7 +1,7 @@
 //! One process of the server: feeds its share of the topics into the dataflows, and publishes what comes out here.
 //!
 //! The processes take each step together. One that has taken step `n + 1` knows that all have published what came of
-//! step `n`.
+//! step `n`, but for the leader's answers, which no process reads.
 
 mod answers;
 mod bulletin;
@@ -11,6 +11,7 @@ mod lattices;
 mod lease;
 mod queries;
 mod rejects;
+mod shelf;
 mod store;
 
 use std::net::TcpStream;
@@ -18,8 +19,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use flowme_dataflows::answer::{Event, Windowing};
-use flowme_model::Moment;
-use flowme_model::record::{PlanVersion, Progress};
+use flowme_dataflows::plan::home;
+use flowme_model::record::{Ledger, Plan, PlanVersion, Progress};
+use flowme_model::{Moment, SwitchName};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
@@ -31,6 +33,7 @@ pub(crate) use self::lattices::LatticeSettings;
 use self::lattices::Lattices;
 use self::lease::Lease;
 use self::queries::Queries;
+use self::shelf::Shelf;
 use self::store::{Store, Stored};
 use crate::bus::{Bus, Topic, within_patience};
 use crate::clock;
@@ -39,6 +42,8 @@ use crate::engine::{Batch, Crew, Engine};
 
 /// How often ledgers are stored. A restart reads the readings of about this long again.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(30);
+/// The switches are loaded in so many steps, as a step's inputs and plans are all in memory at once.
+pub(crate) const LOADING_STEPS: u64 = 128;
 
 #[derive(Clone)]
 pub(crate) struct Settings {
@@ -84,15 +89,12 @@ impl Server {
         let crew = Crew { workers: settings.workers, seat, sockets };
         let (store, stored) = Store::open(&bus, seat, |switch| crew.keeps(switch)).await?;
         let Stored { roster, progress, plans, ledgers, totals } = stored;
-        let mut subscriptions = Subscriptions::open(&bus, seat, &progress).await?;
+        let (plans, ledgers) = (Shelf::new(plans)?, Shelf::new(ledgers)?);
+        let mut subscriptions = Subscriptions::open(&bus.patient(), seat, &progress).await?;
         let mut intake = Intake::new(&bus, seat, Queries::new(roster), progress);
 
-        // Plans can only be resumed in the step that brings their entries and queries.
-        let mut batch = intake.catch_up(&mut subscriptions.fleet, |_| true).await?;
-        info!(entries = batch.entries.len(), queries = batch.queries.len(), plans = plans.len(), "loaded the fleet");
-        batch.resumed = plans;
-        batch.events.extend(ledgers.into_iter().map(|ledger| Event::ResumeLedger(Box::new(ledger))));
-        batch.events.extend(totals.map(Event::ResumeTotals));
+        let mut fleet = intake.catch_up(&mut subscriptions.fleet, |_| true).await?;
+        fleet.events.extend(totals.map(Event::ResumeTotals));
 
         // Versions that start from the clock stay ahead of those that agents have seen, even if the topic was lost.
         let first_version = PlanVersion::new(clock::now().millis().saturating_mul(1000));
@@ -115,9 +117,32 @@ impl Server {
             desk,
             checkpointed: None,
         };
-        server.step(batch).await?;
+        server.load(fleet, plans, ledgers).await?;
         server.catch_up().await?;
         Ok(server)
+    }
+
+    /// A plan can only be resumed in the step that brings its entries. Any process may have read some of those, so all
+    /// give a switch the same turn.
+    async fn load(&mut self, mut fleet: Batch, mut plans: Shelf<Plan>, mut ledgers: Shelf<Ledger>) -> Result<()> {
+        let (queries, mut entries, mut resumed) = (fleet.queries.len(), 0, 0);
+        for turn in 0..LOADING_STEPS {
+            // The low bits choose the worker, and each step should have work for all.
+            let is_due = |switch: &SwitchName| (home(switch) >> 32) % LOADING_STEPS == turn;
+            let ledgers = ledgers.take(is_due)?.into_iter().map(|(_, ledger)| Event::ResumeLedger(Box::new(ledger)));
+            let batch = Batch {
+                entries: self.intake.entries(is_due).map(|entry| (entry, 1)).collect(),
+                queries: std::mem::take(&mut fleet.queries),
+                profiles: fleet.profiles.extract_if(.., |(profile, _)| is_due(&profile.name)).collect(),
+                resumed: plans.take(is_due)?,
+                events: ledgers.chain(fleet.events.drain(..)).collect(),
+            };
+            entries += batch.entries.len();
+            resumed += batch.resumed.len();
+            self.step(batch).await?;
+        }
+        info!(entries, queries, plans = resumed, "loaded the fleet");
+        Ok(())
     }
 
     /// Takes in the readings that came while no server was there.
@@ -166,25 +191,34 @@ impl Server {
             }
 
             let deadline: Moment = now.next_boundary(interval).min((now - grace).next_boundary(interval) + grace);
-            loop {
-                let bulletin = self.desk.take_due(&self.intake);
-                within_patience(&stop, self.bus.publish(bulletin)).await.context("the server cannot publish")?;
-                tokio::select! {
-                    next = self.subscriptions.next() => {
-                        let (topic, records) = next?;
-                        self.intake.take(&topic, records, &mut batch);
-                    }
-                    () = self.desk.wait() => continue,
-                    () = self.peers.step_wanted() => {}
-                    () = clock::sleep_until(deadline, interval), if leads => {}
-                    () = stop.cancelled() => {}
-                }
-                break;
-            }
+            batch = self.wait_for_work(deadline, &stop).await?;
         }
     }
 
-    /// Runs one step. Each write waits for the broker, so the order here is the order in which things are stored.
+    /// Publishes bulletins until there is a reason for a step, and returns the records that have come for it.
+    async fn wait_for_work(&mut self, deadline: Moment, stop: &CancellationToken) -> Result<Batch> {
+        let mut batch = Batch::default();
+        loop {
+            let bulletin = self.desk.take_due(&self.intake);
+            within_patience(stop, self.bus.publish(bulletin)).await.context("the server cannot publish")?;
+            tokio::select! {
+                next = self.subscriptions.next() => {
+                    let (topic, records) = next?;
+                    self.intake.take(&topic, records, &mut batch);
+                }
+                () = self.desk.wait() => continue,
+                Some(error) = async { Some(self.lease.as_mut()?.failure().await) } => {
+                    return Err(error.context("the server cannot publish"));
+                }
+                () = self.peers.step_wanted() => {}
+                () = clock::sleep_until(deadline, self.windowing.interval), if self.peers.seat.leads() => {}
+                () = stop.cancelled() => {}
+            }
+            return Ok(batch);
+        }
+    }
+
+    /// Runs one step. Things are stored in the order in which they are written here.
     async fn step(&mut self, batch: Batch) -> Result<()> {
         if let Some(lease) = &mut self.lease {
             // A query's id is stored before anything refers to it.
@@ -213,8 +247,10 @@ impl Server {
 
         // Answers go out with the totals that they lead to, or not at all. So no window is ever answered twice.
         let Some(lease) = &mut self.lease else { return Ok(()) };
+        let has_checkpoint = !state.is_empty();
         state.extend(outcome.totals.iter().flat_map(|totals| self.store.totals(totals)));
         state.extend(answers::records(&self.bus, &self.intake.queries, outcome.answers).await);
-        lease.commit(state).await
+        // A transaction takes several round trips, which the next plans need not wait for.
+        if has_checkpoint { lease.commit(state).await } else { lease.start_commit(state).await }
     }
 }

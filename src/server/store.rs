@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use flowme_model::SwitchName;
-use flowme_model::record::{Assembler, Ledger, Message, Plan, PlanChange, Progress, Roster, Totals, WireError};
-use tracing::warn;
+use flowme_model::record::{Ledger, Message, Plan, PlanChange, Progress, Roster, Totals};
 
-use crate::bus::{Bus, Delivered, Journal, Record, Route, Selection, Topic};
+use crate::bus::{Bus, Delivered, Journal, JournalReader, Record, Route, Selection, Topic};
 use crate::cluster::Seat;
 
 const ROSTER: &str = "roster";
@@ -21,7 +20,7 @@ pub(super) struct Stored {
     pub(super) roster: Roster,
     pub(super) progress: Progress,
     pub(super) totals: Option<Totals>,
-    pub(super) ledgers: Vec<Ledger>,
+    pub(super) ledgers: BTreeMap<SwitchName, Ledger>,
     pub(super) plans: Vec<(SwitchName, Plan)>,
 }
 
@@ -75,7 +74,7 @@ impl Store {
 }
 
 async fn read_plans(bus: &Bus, keeps: impl Fn(&str) -> bool, journal: &mut Journal) -> Result<Vec<(SwitchName, Plan)>> {
-    let mut reader = Reader { topic: bus.name_of(&Topic::Assignments), assembler: Assembler::default() };
+    let mut reader = JournalReader::new(bus, &Topic::Assignments);
     let mut subscription = bus.subscribe(Topic::Assignments, Selection::all()).await?;
     let mut plans: BTreeMap<SwitchName, Plan> = BTreeMap::new();
     while let Some(records) = subscription.backlog().await? {
@@ -95,7 +94,7 @@ async fn read_checkpoints(
     keeps: impl Fn(&str) -> bool,
     journal: &mut Journal,
 ) -> Result<Stored> {
-    let mut reader = Reader { topic: bus.name_of(&Topic::Checkpoints), assembler: Assembler::default() };
+    let mut reader = JournalReader::new(bus, &Topic::Checkpoints);
     let mut subscription = bus.subscribe(Topic::Checkpoints, Selection::all()).await?;
     let (mut stored, mut ledgers) = (Stored::default(), BTreeMap::new());
     while let Some(records) = subscription.backlog().await? {
@@ -123,35 +122,10 @@ async fn read_checkpoints(
             }
         }
     }
-    stored.ledgers = ledgers.into_values().collect();
+    stored.ledgers = ledgers;
     Ok(stored)
 }
 
 fn key_of(record: &Delivered) -> &[u8] {
     record.key.as_deref().unwrap_or_default()
-}
-
-struct Reader {
-    topic: String,
-    assembler: Assembler,
-}
-
-impl Reader {
-    /// Passes over a damaged record. One from a later release is an error: going on would overwrite its state.
-    fn read<M: Message>(&mut self, record: &Delivered) -> Result<Option<M>> {
-        let Some(value) = &record.value else { return Ok(None) };
-        match self.assembler.push(Journal::stream_of(key_of(record)).unwrap_or_default().as_bytes(), value) {
-            Ok(message) => Ok(message),
-            Err(error @ WireError::NewerFormat(_)) => bail!("cannot resume from {}: {error}", self.topic),
-            Err(error) => {
-                warn!(
-                    topic = self.topic,
-                    partition = record.partition,
-                    offset = record.offset,
-                    "passing over a record: {error}"
-                );
-                Ok(None)
-            }
-        }
-    }
 }

@@ -9,13 +9,13 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
-use flowme_model::record::{Assembler, CounterId, Plan, PlanChange};
+use flowme_model::record::{CounterId, Plan, PlanChange};
 use flowme_model::{Entry, QueryName, SwitchName};
 use serde::{Deserialize, Serialize};
 
 use super::api::{Parameters, Site};
 use super::{Error, Shared};
-use crate::bus::{Bus, Selection, Topic};
+use crate::bus::{Bus, JournalReader, Selection, Topic};
 use crate::lattice::{self, Subject};
 use crate::server::StoredFleet;
 
@@ -136,9 +136,9 @@ async fn inspect(shared: &Shared, switch: &SwitchName) -> Result<Arc<Inspected>,
 
 async fn published_plan(bus: &Bus, switch: &SwitchName) -> Result<Plan> {
     let selection = Selection::all().keys_starting(format!("{switch}/")).partition_of(switch);
-    let (mut assembler, mut plan) = (Assembler::default(), Plan::default());
-    for value in bus.read_all(Topic::Assignments, selection).await?.into_iter().filter_map(|record| record.value) {
-        assembler.push::<PlanChange>(&[], &value).into_iter().flatten().for_each(|change| _ = plan.apply(&change));
+    let (mut reader, mut plan) = (JournalReader::new(bus, &Topic::Assignments), Plan::default());
+    for record in bus.read_all(Topic::Assignments, selection).await? {
+        reader.read::<PlanChange>(&record)?.into_iter().for_each(|change| _ = plan.apply(&change));
     }
     Ok(plan)
 }

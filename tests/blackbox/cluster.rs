@@ -70,6 +70,21 @@ fn agents_traffic_becomes_exact_answers_and_queries_come_and_go() {
 }
 
 #[test]
+fn churn_replaces_entries_and_no_packet_is_lost_to_it() {
+    let (broker, scratch) = (Broker::new(), Scratch::new());
+    let (capture, sent) = traffic(&scratch);
+    broker.add_query("all", "any");
+    let (_server, mut watch) = (broker.serve("1"), broker.watch());
+    let agent = broker.agent("a", &[EDGE[0], EDGE[1], "--pcap", &capture, "--rate", "200", "--churn", "50"]);
+    assert_has(&agent.await_log("played the capture"), "packets=200 unmatched=0");
+
+    let answer = watch.await_json(|answer| total(answer).0 >= sent.0);
+    assert_eq!((total(&answer), &answer["gaps"]), (sent, &json!(0)));
+    eventually(|| (broker.records("flows").iter().filter(|record| record.1.is_none()).count() > 40).then_some(()));
+    assert_has(&flowme(&["agent", "--switch", "a", "--ovs", "br0", "--churn", "1"]).refuse(), "cannot be used with");
+}
+
+#[test]
 fn a_malformed_record_is_rejected_with_its_reason_and_stops_nothing() {
     let broker = Broker::new();
     let (_server, mut watch) = (broker.serve("1"), broker.watch());

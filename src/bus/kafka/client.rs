@@ -47,7 +47,8 @@ impl KafkaSettings {
         self.client(&[PRODUCING, &[("transactional.id", id), ("retry.backoff.ms", "20")]].concat(), observer)
     }
 
-    pub(super) fn consumer(&self, observer: &Observer) -> Result<BaseConsumer<Observer>> {
+    pub(super) fn consumer(&self, fetch_wait: Duration, observer: &Observer) -> Result<BaseConsumer<Observer>> {
+        let fetch_wait = fetch_wait.as_millis().to_string();
         let defaults = [
             // Partitions are assigned by hand and offsets never committed, but librdkafka wants a group all the same.
             ("group.id", self.prefix.as_str()),
@@ -55,7 +56,7 @@ impl KafkaSettings {
             ("enable.partition.eof", "true"),
             ("auto.offset.reset", "earliest"),
             ("queued.max.messages.kbytes", "16384"),
-            ("fetch.wait.max.ms", "100"),
+            ("fetch.wait.max.ms", &fetch_wait),
             ("fetch.queue.backoff.ms", "10"),
         ];
         self.client(&defaults, observer)

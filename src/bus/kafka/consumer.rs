@@ -18,17 +18,22 @@ use crate::bus::subscription::Batch;
 use crate::bus::{Delivered, Selection, Start, Subscription, Topic};
 
 /// How long an idle reader takes to notice that its subscriber has gone.
-const IDLE_WAIT: Duration = Duration::from_millis(500);
+const IDLE_WAIT: Duration = Duration::from_secs(1);
 
 impl Kafka {
-    pub(in crate::bus) async fn subscribe(&self, topic: &Topic, selection: Selection) -> Result<Subscription> {
+    pub(in crate::bus) async fn subscribe(
+        &self,
+        topic: &Topic,
+        selection: Selection,
+        fetch_wait: Duration,
+    ) -> Result<Subscription> {
         let topic = self.name_of(topic);
         let count = self.look_up(&topic, Denied::Read).await?;
         let own = selection.switch.as_ref().map(|switch| partition_of(switch, count));
         let unread = (0..count)
             .filter(|&partition| own.is_none_or(|own| own == partition) && selection.seat.reads_partition(partition))
             .collect();
-        let reader = Reader { consumer: self.settings.consumer(&self.observer)?, topic, selection, unread };
+        let reader = Reader { consumer: self.settings.consumer(fetch_wait, &self.observer)?, topic, selection, unread };
         let reader = tokio::task::spawn_blocking(move || reader.assign().map(|()| reader)).await??;
 
         let (sender, subscription) = Subscription::new();

@@ -1,6 +1,7 @@
 //! A switch like the paper's: an entry holds references to counters, and has no counts of its own.
 
 mod actions;
+mod churn;
 mod classifier;
 mod counters;
 mod player;
@@ -15,6 +16,7 @@ use tokio::sync::Notify;
 
 pub(crate) use self::actions::caveats;
 use self::actions::{Jump, Target};
+pub(crate) use self::churn::churn;
 use self::classifier::Classifier;
 use self::counters::CounterMemory;
 pub(crate) use self::player::{Playback, play};

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
+use tracing::debug;
 
 use super::SimulatedSwitch;
 use crate::input::Capture;
@@ -44,5 +45,6 @@ pub(crate) fn play(playback: &Playback, switch: &SimulatedSwitch, stop: &Cancell
             break;
         }
     }
+    debug!(packets = played, seconds = start.elapsed().as_secs_f64(), "played");
     Ok(())
 }

@@ -52,6 +52,10 @@ impl Broker {
     pub(crate) fn flowme(&self, args: &[&str]) -> Command {
         let mut command = flowme(args);
         command.args(["--brokers", &self.address, "--prefix", &self.prefix]);
+        if self.mock.is_some() {
+            // Unlike a broker, the mock holds a fetch for the whole wait even if a record comes.
+            command.args(["--kafka", "fetch.wait.max.ms=100"]);
+        }
         command
     }
 
