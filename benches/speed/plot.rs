@@ -45,8 +45,10 @@ impl Plot {
             let text = Text::new(name.clone(), (-7 * name.len() as i32, -20), FONT);
             EmptyElement::at(*point) + Circle::new((0, 0), 4, BLACK.filled()) + text
         }))?;
-        let mut legend = chart.configure_series_labels();
-        legend.position(SeriesLabelPosition::Coordinate(16, 32)).label_font(FONT).background_style(WHITE).draw()?;
+        let all_start_high = self.lines.iter().all(|line| line.1.first().is_some_and(|first| first.1 > top / 4.0));
+        let corner =
+            if all_start_high { SeriesLabelPosition::LowerRight } else { SeriesLabelPosition::Coordinate(16, 32) };
+        chart.configure_series_labels().position(corner).label_font(FONT).background_style(WHITE).draw()?;
         Ok(area.present()?)
     }
 }

@@ -6,8 +6,8 @@ use flowme_dataflows::answer::Event;
 use flowme_model::record::{Assembler, FlowDecoder, LiveQuery, Progress, Reading, Registration, Roster};
 use flowme_model::{Entry, Profile, SwitchName};
 use foldhash::HashMap;
-use xxhash_rust::xxh3::xxh3_128;
 
+use super::keyed::Keyed;
 use super::queries::Queries;
 use super::rejects::Rejects;
 use crate::bus::{Bus, Delivered, Selection, Start, Subscription, Topic};
@@ -67,8 +67,7 @@ impl Subscriptions {
 pub(super) struct Intake {
     pub(super) queries: Queries,
     pub(super) rejects: Rejects,
-    /// Each key's entry, by switch. Keys are kept as hashes, since there is one for every entry of the fleet.
-    flows: HashMap<SwitchName, HashMap<[u8; 16], Entry>>,
+    flows: HashMap<SwitchName, Keyed>,
     decoder: FlowDecoder,
     profiles: HashMap<Vec<u8>, Profile>,
     readings: Assembler,
@@ -120,7 +119,7 @@ impl Intake {
     /// The live entries of some switches.
     pub(super) fn entries(&self, wants: impl Fn(&SwitchName) -> bool) -> impl Iterator<Item = (SwitchName, Entry)> {
         let tables = self.flows.iter().filter(move |table| wants(table.0));
-        tables.flat_map(|(switch, table)| table.values().map(|entry| (switch.clone(), entry.clone())))
+        tables.flat_map(|(switch, table)| table.entries().map(|entry| (switch.clone(), entry.clone())))
     }
 
     pub(super) fn take(&mut self, topic: &Topic, records: Vec<Delivered>, batch: &mut Batch) {
@@ -160,10 +159,10 @@ impl Intake {
 
     fn take_flow(&mut self, record: &Delivered, batch: &mut Batch) -> Result<()> {
         let (switch, entry) = self.decoder.decode(record.key.as_deref(), record.value.as_deref())?;
-        let key = xxh3_128(record.key.as_deref().unwrap_or_default()).to_ne_bytes();
+        let key = record.key.as_deref().unwrap_or_default();
         let table = self.flows.entry(switch.clone()).or_default();
         let old = match entry {
-            None => table.remove(&key),
+            None => table.remove(key),
             Some(entry) => {
                 batch.entries.push(((switch.clone(), entry.clone()), 1));
                 table.insert(key, entry)

@@ -61,12 +61,8 @@ impl Lease {
         Ok(())
     }
 
-    /// Waits for a commit that is under way to fail. Nothing is lost if the wait is cancelled.
-    pub(super) async fn failure(&mut self) -> anyhow::Error {
-        match self.settle().await {
-            Ok(()) => std::future::pending().await,
-            Err(error) => error,
-        }
+    pub(super) fn is_committing(&self) -> bool {
+        self.pending.is_some()
     }
 
     /// Makes sure that the prefix was ours a moment ago.
@@ -81,7 +77,8 @@ impl Lease {
         }
     }
 
-    async fn settle(&mut self) -> Result<()> {
+    /// Waits for the commit that is under way, if one is. Nothing is lost if the wait is cancelled.
+    pub(super) async fn settle(&mut self) -> Result<()> {
         let Some((start, commit)) = &mut self.pending else { return Ok(()) };
         let (start, outcome) = (*start, commit.await);
         self.pending = None;

@@ -7,6 +7,7 @@ mod answers;
 mod bulletin;
 mod concepts;
 mod intake;
+mod keyed;
 mod lattices;
 mod lease;
 mod queries;
@@ -130,13 +131,15 @@ impl Server {
             // The low bits choose the worker, and each step should have work for all.
             let is_due = |switch: &SwitchName| (home(switch) >> 32) % LOADING_STEPS == turn;
             let ledgers = ledgers.take(is_due)?.into_iter().map(|(_, ledger)| Event::ResumeLedger(Box::new(ledger)));
-            let batch = Batch {
+            let mut batch = Batch {
                 entries: self.intake.entries(is_due).map(|entry| (entry, 1)).collect(),
                 queries: std::mem::take(&mut fleet.queries),
                 profiles: fleet.profiles.extract_if(.., |(profile, _)| is_due(&profile.name)).collect(),
                 resumed: plans.take(is_due)?,
                 events: ledgers.chain(fleet.events.drain(..)).collect(),
             };
+            // It closes the accounts of the switches that were removed while no server ran.
+            batch.events.extend((turn + 1 == LOADING_STEPS && self.peers.seat.leads()).then_some(Event::Checkpoint));
             entries += batch.entries.len();
             resumed += batch.resumed.len();
             self.step(batch).await?;
@@ -199,16 +202,19 @@ impl Server {
     async fn wait_for_work(&mut self, deadline: Moment, stop: &CancellationToken) -> Result<Batch> {
         let mut batch = Batch::default();
         loop {
-            let bulletin = self.desk.take_due(&self.intake);
-            within_patience(stop, self.bus.publish(bulletin)).await.context("the server cannot publish")?;
+            let is_committing = self.lease.as_ref().is_some_and(Lease::is_committing);
+            if !is_committing {
+                within_patience(stop, self.publish_bulletin()).await.context("the server cannot publish")?;
+            }
             tokio::select! {
                 next = self.subscriptions.next() => {
                     let (topic, records) = next?;
                     self.intake.take(&topic, records, &mut batch);
                 }
-                () = self.desk.wait() => continue,
-                Some(error) = async { Some(self.lease.as_mut()?.failure().await) } => {
-                    return Err(error.context("the server cannot publish"));
+                () = self.desk.wait(), if !is_committing => continue,
+                Some(committed) = async { Some(self.lease.as_mut()?.settle().await) }, if is_committing => {
+                    committed.context("the server cannot publish")?;
+                    continue;
                 }
                 () = self.peers.step_wanted() => {}
                 () = clock::sleep_until(deadline, self.windowing.interval), if self.peers.seat.leads() => {}
@@ -216,6 +222,14 @@ impl Server {
             }
             return Ok(batch);
         }
+    }
+
+    /// Publishes a bulletin if one is due. It shows the last answers, so it waits until they are committed.
+    async fn publish_bulletin(&mut self) -> Result<()> {
+        if let Some(lease) = &mut self.lease {
+            lease.settle().await?;
+        }
+        self.bus.publish(self.desk.take_due(&self.intake)).await
     }
 
     /// Runs one step. Things are stored in the order in which they are written here.
@@ -243,7 +257,12 @@ impl Server {
             records.append(&mut state);
         }
         self.bus.publish(records).await?;
-        self.desk.note(&outcome, start.elapsed());
+        let took = start.elapsed();
+        if !outcome.totals.is_empty() && self.lease.as_ref().is_some_and(Lease::is_committing) {
+            // With one commit on the heels of another, there is no other moment for it.
+            self.publish_bulletin().await?;
+        }
+        self.desk.note(&outcome, took);
 
         // Answers go out with the totals that they lead to, or not at all. So no window is ever answered twice.
         let Some(lease) = &mut self.lease else { return Ok(()) };

@@ -85,6 +85,23 @@ fn churn_replaces_entries_and_no_packet_is_lost_to_it() {
 }
 
 #[test]
+fn a_switch_removed_while_no_server_runs_leaves_a_gap_at_once() {
+    let broker = Broker::new();
+    broker.add_query("all", "any");
+    let (mut server, mut watch) = (broker.serve("1"), broker.watch());
+    let mut agent = broker.agent("a", &EDGE);
+    agent.await_log("counting");
+    assert_eq!(watch.await_complete("all")["gaps"], 0);
+    agent.end_with(Signal::KILL);
+    watch.await_json(|answer| answer["missing"] == json!(["a"]));
+    assert_eq!(server.end_with(Signal::TERM), Some(0));
+
+    broker.flowme(&["switch", "remove", "a"]).succeed();
+    let _server = broker.serve("1");
+    assert_eq!(watch.await_json(|answer| answer["complete"] == true)["gaps"], 1);
+}
+
+#[test]
 fn a_malformed_record_is_rejected_with_its_reason_and_stops_nothing() {
     let broker = Broker::new();
     let (_server, mut watch) = (broker.serve("1"), broker.watch());

@@ -21,16 +21,17 @@ const STANDING: [usize; 2] = [10, QUERIES];
 pub(crate) fn idle(bench: &Bench) -> Result<()> {
     let mut figures =
         Table::new(&[">Queries", ">The server's two processes", ">One agent", ">The server and all 20 agents"]);
-    let mut servers = Vec::new();
+    let (mut servers, mut clusters) = (Vec::new(), Vec::new());
     for queries in STANDING {
         let [server, agents] = shares_of_a_core(&Fleet::asked(queries, AGENTS, bench)?, queries)?;
         let shares = [server, agents / AGENTS as f64, server + agents].map(|share| format!("{share:.2}%"));
         figures.row([count(queries)].into_iter().chain(shares));
         servers.push(server);
+        clusters.push(server + agents);
     }
     figures.publish("idle")?;
-    target("An idle server of two processes, with 10 queries", &AtMost(2.0, "% of a core"), &servers[..1])?;
-    target("The same with 1,000 queries", &AtMost(2.0, "% of a core"), &servers[1..])
+    target("An idle cluster with 20 agents: 10 and 1,000 queries", &AtMost(2.0, "% of a core"), &clusters)?;
+    target("Its two server processes alone", &AtMost(2.0, "% of a core"), &servers)
 }
 
 /// In percent, for the server and for all agents.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use flowme_dataflows::answer::Event;
 use flowme_dataflows::plan::home;
-use flowme_model::record::{Incarnation, LayoutChange, Reading};
+use flowme_model::record::{Incarnation, PlanChange, Reading};
 use flowme_model::{Moment, Profile, SwitchName};
 use serde::{Deserialize, Serialize};
 use timely::worker::Worker;
@@ -59,8 +59,8 @@ impl Fleet {
         self.tables[switch % TABLES].1
     }
 
-    /// Reads and plans this worker's switches, and opens their accounts with a first reading. `see` is shown each layout.
-    pub(super) fn load(&self, worker: &mut Worker, mut see: impl FnMut(&SwitchName, &LayoutChange)) -> Result<Rig> {
+    /// Reads and plans this worker's switches, and opens their accounts with a first reading. `see` is shown each plan.
+    pub(super) fn load(&self, worker: &mut Worker, mut see: impl FnMut(&PlanChange)) -> Result<Rig> {
         let mut rig = Rig::new(worker);
         if worker.index() == 0 {
             queries_in(&self.queries)?.into_iter().for_each(|query| rig.queries.insert(query));
@@ -81,7 +81,7 @@ impl Fleet {
             for change in rig.step(worker).plans.into_iter().map(Arc::unwrap_or_clone) {
                 let switch = Self::number(change.switch.as_str())?;
                 ensure!(change.layout.opened.len() == self.counters(switch), "the floor and the plan disagree");
-                see(&change.switch, &change.layout);
+                see(&change);
                 let mut first = reading(change.switch, 0);
                 (first.is_full, first.snapshot) = (true, Some(Arc::unwrap_or_clone(change.layout)));
                 rig.events.send(Event::Reading(Box::new(first), end_of_round(0)));

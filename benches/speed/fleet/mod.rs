@@ -3,12 +3,16 @@
 mod changes;
 mod load;
 mod readings;
+mod records;
 mod rig;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use fastrand::Rng;
+use flowme_dataflows::answer::Event;
 
 pub(crate) use self::load::Fleet;
 use self::readings::Plain;
+use self::records::Costs;
 pub(crate) use self::rig::Rig;
 use crate::harness::{Bench, ENTRIES, median, percentile, timed};
 use crate::process::{Memory, output, times};
@@ -43,10 +47,24 @@ pub(crate) fn in_the_dataflow(bench: &Bench) -> Result<()> {
         timely::communication::Allocator::Thread(Default::default()),
         None,
     );
-    let mut plain = Vec::new();
-    let mut rig = fleet.load(&mut worker, |switch, layout| plain.push(Plain::new(switch, layout)))?;
-    let mut small_rig = small.load(&mut worker, |_, _| {})?;
+    let (mut plain, mut first_plan) = (Vec::new(), None);
+    let mut rig = fleet.load(&mut worker, |plan| {
+        plain.push(Plain::new(plan));
+        first_plan.get_or_insert_with(|| plan.clone());
+    })?;
+    let mut small_rig = small.load(&mut worker, |_| {})?;
     let [plain_round, round] = readings::rounds(&mut rig, &mut worker, &mut plain)?;
+    rig.events.send(Event::Checkpoint);
+    let (ledgers, checkpoint) = timed(|| rig.step(&mut worker).ledgers);
+    let (plan, mut costs) = (first_plan.context("there is no plan")?, Costs::new());
+    costs.add("A reading in which every counter has grown", &plain[0].next_reading(0, &mut Rng::with_seed(1)))?;
+    costs.add("A whole plan", &plan)?;
+    costs.add(
+        "A ledger",
+        &**ledgers.iter().find(|ledger| ledger.switch == plan.switch).context("there is no ledger")?,
+    )?;
+    costs.publish()?;
+    drop(ledgers);
     let [added, removed] = changes::of_queries(bench, &fleet, &mut rig, &mut worker)?;
     let [changed, changed_in_small] =
         changes::of_entries(bench, [(&fleet, &mut rig), (&small, &mut small_rig)], &mut worker)?;
@@ -64,6 +82,7 @@ pub(crate) fn in_the_dataflow(bench: &Bench) -> Result<()> {
         ("Removing it", &removed),
         (&format!("A round of readings from {counters} counters, into answers"), &[round]),
         ("The same in a plain loop", &[plain_round]),
+        ("Drawing up every ledger for a checkpoint", &[checkpoint]),
     ] {
         // A percentile is shown only where there are the samples for it.
         let cell = |(percent, least)| {
@@ -96,7 +115,7 @@ pub(crate) fn load_alone(job: &str) -> Result<()> {
     let (fleet, workers): (Fleet, usize) = serde_json::from_str(job)?;
     let config = if workers == 1 { timely::Config::thread() } else { timely::Config::process(workers) };
     let load = move |worker: &mut _| {
-        let (rig, took) = timed(|| fleet.load(worker, |_, _| {}));
+        let (rig, took) = timed(|| fleet.load(worker, |_| {}));
         rig.and_then(|_| Ok([took, Memory::of(std::process::id())?.peak]))
     };
     let loads = timely::execute(config, load).map_err(|error| anyhow!(error))?.join();

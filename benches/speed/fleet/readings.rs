@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use flowme_dataflows::answer::Event;
-use flowme_model::record::{CounterId, LayoutChange, Reading};
+use flowme_model::record::{CounterId, PlanChange, Reading};
 use flowme_model::{Counts, SwitchName};
 use timely::worker::Worker;
 
@@ -22,7 +22,7 @@ pub(super) struct Plain {
 }
 
 impl Plain {
-    pub(super) fn new(switch: &SwitchName, layout: &LayoutChange) -> Self {
+    pub(super) fn new(PlanChange { switch, layout, .. }: &PlanChange) -> Self {
         let mut plain = Self { switch: switch.clone(), counters: Vec::new(), queries: Vec::new() };
         for (_, signature) in &layout.opened {
             let start = plain.queries.len() as u32;
@@ -44,7 +44,7 @@ impl Plain {
         }
     }
 
-    fn next_reading(&self, round: u32, rng: &mut Rng) -> Reading {
+    pub(super) fn next_reading(&self, round: u32, rng: &mut Rng) -> Reading {
         let grown = |(id, counter): (u64, &(Counts, _, _))| {
             (CounterId::new(id), counter.0 + Counts::new(rng.u64(1..100), rng.u64(64..100_000)))
         };

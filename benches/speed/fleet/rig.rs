@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use differential_dataflow::input::InputSession;
-use flowme_dataflows::Step;
 use flowme_dataflows::answer::{Event, Windowing, answer};
 use flowme_dataflows::plan::plan;
-use flowme_model::record::{Answer, LiveQuery, PlanChange, PlanVersion};
+use flowme_dataflows::{Events, Step};
+use flowme_model::record::{Answer, Ledger, LiveQuery, PlanChange, PlanVersion};
 use flowme_model::{Entry, Profile, SwitchName};
 use timely::dataflow::operators::generic::operator::empty;
 use timely::dataflow::operators::{Inspect, Probe};
@@ -31,6 +31,7 @@ pub(crate) struct Rig {
 pub(crate) struct Outcome {
     pub(crate) plans: Vec<Arc<PlanChange>>,
     pub(super) answers: Vec<Answer>,
+    pub(super) ledgers: Vec<Arc<Ledger>>,
 }
 
 impl Rig {
@@ -49,17 +50,16 @@ impl Rig {
             let planned = plan(entries, queries.clone(), profiles.clone(), empty(scope), PlanVersion::default());
             let windowing = Windowing::new(INTERVAL, 2 * INTERVAL);
             let answered = answer(rig.events.to_stream(scope), queries, profiles, &planned, windowing);
-            let (plans, answers) = (Rc::clone(&rig.outcome), Rc::clone(&rig.outcome));
-            planned
-                .changes
-                .inspect(move |change| plans.borrow_mut().plans.push(Arc::clone(change)))
-                .probe_with(&rig.probe);
-            answered
-                .answers
-                .inspect(move |answer| answers.borrow_mut().answers.push(answer.clone()))
-                .probe_with(&rig.probe);
+            rig.keep(planned.changes, |outcome, change| outcome.plans.push(change));
+            rig.keep(answered.answers, |outcome, answer| outcome.answers.push(answer));
+            rig.keep(answered.ledgers, |outcome, ledgers| outcome.ledgers.extend(ledgers));
         });
         rig
+    }
+
+    fn keep<D: Clone + 'static>(&self, stream: Events<'_, D>, add: fn(&mut Outcome, D)) {
+        let outcome = Rc::clone(&self.outcome);
+        stream.inspect(move |item| add(&mut outcome.borrow_mut(), item.clone())).probe_with(&self.probe);
     }
 
     /// Ends a step, and returns what comes of it on this worker.

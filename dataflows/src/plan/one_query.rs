@@ -1,6 +1,6 @@
 //! One query comes or goes on a switch with one bank, and nothing else changes.
 //!
-//! The outcome is that of `regroup`, but only the grounds that the query touches are worked on.
+//! It follows the rules of `regroup`, but works only on the grounds that the query touches.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -17,6 +17,8 @@ use crate::term::Term;
 
 /// How many terms are remembered before the reader starts afresh.
 const CAPACITY: usize = 1 << 15;
+/// Longer words are not remembered, which bounds the memory too. Zeros can pad a number to any length.
+const LONGEST_WORD: usize = 128;
 /// Room for any term but a long text.
 const PIECE_BYTES: usize = 34;
 
@@ -86,7 +88,7 @@ impl LineReader {
         }
         let pieces = first..self.pieces.len() as u32;
         // A word without terms, such as a duration, seldom comes again.
-        if !pieces.is_empty() {
+        if !pieces.is_empty() && word.len() <= LONGEST_WORD {
             self.words.insert(word.into(), pieces.clone());
         }
         Some(pieces)
@@ -136,4 +138,11 @@ impl Piece {
         let number = term.value.as_exact(term.field).and_then(|number| number.try_into().ok());
         Some(Self { field: term.field, number, length: packed.len() as u8, bytes })
     }
+}
+
+#[test]
+fn a_padded_word_is_read_but_not_remembered() {
+    let (mut reader, line) = (LineReader::default(), format!("ip,priority=0x{}7", "0".repeat(1000)));
+    assert_eq!(reader.read(&line).unwrap().entry.priority(), 7);
+    assert_eq!(Vec::from_iter(reader.words.keys().map(|word| &**word)), ["ip"]);
 }

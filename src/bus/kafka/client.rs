@@ -9,11 +9,11 @@ use rdkafka::admin::AdminClient;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use rdkafka::error::KafkaError;
-use rdkafka::producer::FutureProducer;
 use rdkafka::types::{RDKafkaConfRes, RDKafkaErrorCode};
 use rdkafka::{ClientConfig, ClientContext};
 use tracing::{debug, warn};
 
+use super::producer::Producer;
 use crate::failure::bad_input;
 
 /// The least time between two warnings about the connection.
@@ -38,13 +38,14 @@ pub(crate) struct KafkaSettings {
 }
 
 impl KafkaSettings {
-    pub(super) fn producer(&self, observer: &Observer) -> Result<FutureProducer<Observer>> {
+    pub(super) fn producer(&self, observer: &Observer) -> Result<Producer> {
         // Never give up on a record: a later one would then overtake it.
-        self.client(&[PRODUCING, &[("message.timeout.ms", "0")]].concat(), observer)
+        Producer::start(self.client(&[PRODUCING, &[("message.timeout.ms", "0")]].concat(), observer)?)
     }
 
-    pub(super) fn transactional_producer(&self, id: &str, observer: &Observer) -> Result<FutureProducer<Observer>> {
-        self.client(&[PRODUCING, &[("transactional.id", id), ("retry.backoff.ms", "20")]].concat(), observer)
+    pub(super) fn transactional_producer(&self, id: &str, observer: &Observer) -> Result<Producer> {
+        let settings = [PRODUCING, &[("transactional.id", id), ("retry.backoff.ms", "20")]].concat();
+        Producer::start(self.client(&settings, observer)?)
     }
 
     pub(super) fn consumer(&self, fetch_wait: Duration, observer: &Observer) -> Result<BaseConsumer<Observer>> {
@@ -56,6 +57,8 @@ impl KafkaSettings {
             ("enable.partition.eof", "true"),
             ("auto.offset.reset", "earliest"),
             ("queued.max.messages.kbytes", "16384"),
+            // A fetch is decompressed all at once, to ten times its size.
+            ("max.partition.fetch.bytes", "262144"),
             ("fetch.wait.max.ms", &fetch_wait),
             ("fetch.queue.backoff.ms", "10"),
         ];
@@ -63,8 +66,8 @@ impl KafkaSettings {
     }
 
     /// A client that only asks for metadata. It is a producer because that kind reports its errors unasked.
-    pub(super) fn scout(&self, observer: &Observer) -> Result<FutureProducer<Observer>> {
-        self.client(&[], observer)
+    pub(super) fn scout(&self, observer: &Observer) -> Result<Producer> {
+        Producer::start(self.client(&[], observer)?)
     }
 
     pub(super) fn admin(&self, observer: &Observer) -> Result<AdminClient<Observer>> {

@@ -3,12 +3,13 @@
 mod client;
 mod consumer;
 mod offsets;
+mod producer;
 mod rights;
 mod topics;
 mod transactions;
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -16,12 +17,13 @@ use flowme_model::SwitchName;
 use foldhash::HashMap;
 use rdkafka::error::KafkaError;
 use rdkafka::metadata::Metadata;
-use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
+use rdkafka::producer::Producer as _;
 use rdkafka::types::RDKafkaErrorCode;
 
 pub(crate) use self::client::KafkaSettings;
 use self::client::Observer;
-use self::rights::{Denied, cannot_write};
+use self::producer::{Addressed, Producer};
+use self::rights::Denied;
 pub(crate) use self::transactions::Transactions;
 use super::{Outage, Record, Route, Topic};
 
@@ -32,8 +34,8 @@ pub(crate) struct Kafka {
     settings: KafkaSettings,
     observer: Observer,
     /// Asks about topics. The producer cannot: it stops for good if its user may write to none.
-    scout: FutureProducer<Observer>,
-    producer: FutureProducer<Observer>,
+    scout: Producer,
+    producer: Producer,
     cluster: Mutex<Cluster>,
     /// The topics that have been created or checked.
     ensured: tokio::sync::Mutex<HashSet<Topic>>,
@@ -71,35 +73,22 @@ impl Kafka {
         self.publish_with(&self.producer, &records).await
     }
 
-    async fn publish_with(&self, producer: &FutureProducer<Observer>, records: &[Record]) -> Result<()> {
-        let failure = |topic: &str, error| cannot_write(topic, error, producer.client().fatal_error());
-        let mut deliveries = Vec::with_capacity(records.len());
-        for run in records.chunk_by(|a, b| a.topic == b.topic) {
-            let topic: Arc<str> = self.name_of(&run[0].topic).into();
-            let partitions = self.partitions(&topic);
-            for record in run {
-                let mut next = FutureRecord::<[u8], [u8]>::to(&topic).key(&record.key);
-                next.payload = record.value.as_deref();
-                next.partition = match &record.route {
+    async fn publish_with(&self, producer: &Producer, records: &[Record]) -> Result<()> {
+        let runs: Vec<_> =
+            records.chunk_by(|a, b| a.topic == b.topic).map(|run| (self.name_of(&run[0].topic), run)).collect();
+        let mut addressed = Vec::with_capacity(records.len());
+        for (topic, run) in &runs {
+            let partitions = self.partitions(topic);
+            addressed.extend(run.iter().map(|record| {
+                let partition = match &record.route {
                     Route::Key => None,
                     Route::Switch(switch) => Some(partition_of(switch, partitions)),
                     Route::Partition(partition) => Some(*partition),
                 };
-                let delivery = loop {
-                    match producer.send_result(next) {
-                        Ok(delivery) => break delivery,
-                        Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), refused)) => next = refused,
-                        Err((error, _)) => return Err(failure(&topic, error)),
-                    }
-                    tokio::time::sleep(Duration::from_millis(5)).await;
-                };
-                deliveries.push((Arc::clone(&topic), delivery));
-            }
+                Addressed { topic, partition, key: &record.key, value: record.value.as_deref() }
+            }));
         }
-        for (topic, delivery) in deliveries {
-            delivery.await?.map_err(|(error, _)| failure(&topic, error))?;
-        }
-        Ok(())
+        producer.publish(addressed).await
     }
 
     /// The number of a topic's partitions: none if it does not exist.

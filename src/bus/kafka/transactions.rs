@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rdkafka::error::{KafkaError, KafkaResult};
-use rdkafka::producer::{FutureProducer, Producer};
+use rdkafka::producer::Producer as _;
 use rdkafka::types::RDKafkaErrorCode;
 use tracing::warn;
 
-use super::client::Observer;
+use super::producer::Producer;
 use super::rights::{Denied, is_denial};
 use super::{Kafka, REQUEST_TIMEOUT};
 use crate::bus::{Fenced, Record};
@@ -19,7 +19,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 
 pub(crate) struct Transactions {
     kafka: Arc<Kafka>,
-    producer: FutureProducer<Observer>,
+    producer: Producer,
     id: String,
 }
 
@@ -68,7 +68,7 @@ impl Transactions {
     }
 
     /// Makes a blocking call until it ends in something other than a passing fault.
-    async fn persist(&self, call: fn(&FutureProducer<Observer>) -> KafkaResult<()>) -> Result<KafkaResult<()>> {
+    async fn persist(&self, call: fn(&Producer) -> KafkaResult<()>) -> Result<KafkaResult<()>> {
         loop {
             let producer = self.producer.clone();
             match tokio::task::spawn_blocking(move || call(&producer)).await.context("a call to Kafka has failed")? {
