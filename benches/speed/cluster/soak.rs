@@ -58,8 +58,8 @@ pub(crate) fn soak(bench: &Bench) -> Result<()> {
         figures.row([count(millions * 1_000_000)].into_iter().chain(cells));
     }
     figures.publish("soak")?;
-    let growth = memory[MILLIONS].peak / memory[1].peak;
-    target("Peak memory after ten million changes", &AtMost(1.1, "× that after one million"), &[growth])
+    let growth = [memory[MILLIONS].now / memory[1].now, memory[MILLIONS].peak / memory[1].peak];
+    target("Memory after ten million changes: at rest, peak", &AtMost(1.1, "× that after one million"), &growth)
 }
 
 fn with_source(flow: &str, number: u32) -> String {

@@ -57,6 +57,8 @@ impl KafkaSettings {
             ("enable.partition.eof", "true"),
             ("auto.offset.reset", "earliest"),
             ("queued.max.messages.kbytes", "16384"),
+            // That counts only values, and a small record takes several times its value.
+            ("queued.min.messages", "20000"),
             // A fetch is decompressed all at once, to ten times its size.
             ("max.partition.fetch.bytes", "262144"),
             ("fetch.wait.max.ms", &fetch_wait),
