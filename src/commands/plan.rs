@@ -10,6 +10,7 @@ use foldhash::{HashMap, HashMapExt};
 use serde::Serialize;
 
 use super::args::{BanksArg, TableArgs, WorkersArg};
+use super::tally::Tally;
 use super::trade_off::TradeOff;
 use crate::engine::{Batch, Engine};
 use crate::input::{
@@ -150,7 +151,10 @@ impl Plan {
                 straddles(query, change);
             }
             if entries.peek().is_none() {
-                std::thread::spawn(move || drop(engine));
+                if !self.trade_off {
+                    // No other engine will need its memory, and the process is about to end.
+                    std::mem::forget(engine);
+                }
                 return Ok(plans);
             }
         }
@@ -183,13 +187,12 @@ impl<'a> Report<'a> {
         let mut position_of_slot = vec![0; self.queries.len()];
         plan.layout.slots.iter().for_each(|(&slot, tenure)| position_of_slot[slot] = tenure.query.get() as usize);
         let has_banks = plan.profile.as_ref().is_some_and(|profile| profile.banks() > 1);
-        // Broad queries make millions of pairs of a counter and a slot, so these sums are kept close together.
         let (mut entries_by_slot, mut counts_by_slot) =
-            (vec![0; self.queries.len()], vec![Counts::ZERO; self.queries.len()]);
+            (Tally::new(self.queries.len()), vec![Counts::ZERO; self.queries.len()]);
         let mut counters = Vec::with_capacity(grounds.len());
         for (&id, signature) in &plan.layout.counters {
             let (entries, counts) = grounds.remove(&id).unwrap_or_default();
-            signature.iter().for_each(|slot| entries_by_slot[slot] += entries.len());
+            entries_by_slot.add(signature, entries.len() as u32);
             if !counts.is_zero() {
                 signature.iter().for_each(|slot| counts_by_slot[slot] += counts);
             }
@@ -200,7 +203,7 @@ impl<'a> Report<'a> {
         }
         for &slot in plan.layout.slots.keys() {
             let query = &mut self.queries[position_of_slot[slot]];
-            query.entries += entries_by_slot[slot];
+            query.entries += entries_by_slot.of(slot) as usize;
             query.counts += counts_by_slot[slot];
         }
         self.switches.push(SwitchReport { switch: &table.switch, entries: table.rows.len(), uncounted, counters });

@@ -125,7 +125,7 @@ impl SubjectIndex {
     }
 
     fn members(&self, clauses: &[usize]) -> Members {
-        if clauses.len() <= FEW {
+        if clauses.len() <= FEW.max(self.silent.words().len() / 16) {
             return Members::Few(clauses.iter().map(|&clause| clause as u32).collect());
         }
         let mut members = self.silent.clone();
