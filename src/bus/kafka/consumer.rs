@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
+use flowme_model::record::Offsets;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaErrorCode;
@@ -33,7 +34,8 @@ impl Kafka {
         let unread = (0..count)
             .filter(|&partition| own.is_none_or(|own| own == partition) && selection.seat.reads_partition(partition))
             .collect();
-        let reader = Reader { consumer: self.settings.consumer(fetch_wait, &self.observer)?, topic, selection, unread };
+        let consumer = self.settings.consumer(fetch_wait, &self.observer)?;
+        let mut reader = Reader { consumer, topic, selection, unread, ends: Offsets::new() };
         let reader = tokio::task::spawn_blocking(move || reader.assign().map(|()| reader)).await??;
 
         let (sender, subscription) = Subscription::new();
@@ -48,10 +50,16 @@ struct Reader {
     selection: Selection,
     /// The partitions whose end has not been reached yet.
     unread: BTreeSet<i32>,
+    /// Where they ended at the start. librdkafka reports an end only after a fetch that finds nothing, and a busy
+    /// partition never has one.
+    ends: Offsets,
 }
 
 impl Reader {
-    fn assign(&self) -> Result<()> {
+    fn assign(&mut self) -> Result<()> {
+        // While the broker is away, the reader goes without them and waits for it.
+        let end = |&partition: &i32| Some((partition, self.watermarks(partition).ok()?.1));
+        self.ends = self.unread.iter().map_while(end).collect();
         let mut list = TopicPartitionList::new();
         for &partition in &self.unread {
             let offset = match &self.selection.start {
@@ -117,6 +125,11 @@ impl Reader {
     fn fill(&mut self, mut wait: Duration) -> Result<Batch> {
         let mut batch = Batch::default();
         while let Some(polled) = (!batch.is_full()).then(|| self.consumer.poll(std::mem::take(&mut wait))).flatten() {
+            if let Ok(message) = &polled
+                && self.ends.get(&message.partition()).is_some_and(|&end| message.offset() >= end)
+            {
+                self.unread.remove(&message.partition());
+            }
             match polled {
                 Ok(message) if self.selection.wants(message.key()) => batch.push(Delivered {
                     partition: message.partition(),
