@@ -206,7 +206,8 @@ fn without_a_monitor_the_table_is_polled_and_never_rewritten() {
     (1..=3).for_each(|port| live.send(port, 2));
     live.ovs.control("del-flows", "udp,tp_dst=3");
     live.flowme.signal(Signal::CONT);
-    assert_eq!(live.figures(), (6, 0));
+    // Open vSwitch sends the last counts at its leisure, and nothing tells the agent to wait for them.
+    assert_eq!(eventually(|| Some(live.figures()).filter(|figures| figures.0 > 4)), (6, 0));
     assert!(live.ovs.groups().is_empty());
 }
 

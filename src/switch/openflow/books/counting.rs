@@ -12,9 +12,6 @@ use super::{Books, Flow, GROUPS, Timing, for_pools};
 use crate::switch::Growth;
 use crate::switch::openflow::wire::{FlowStats, GroupStats, Key};
 
-/// How long a flow-removed message can be on its way.
-const LONGEST_DELAY: Duration = Duration::from_secs(60);
-
 /// One reading of some entries, between two of the groups.
 pub(crate) struct Round {
     pub(crate) entries: HashSet<Key>,
@@ -81,6 +78,7 @@ impl Books {
             self.read_flow(key, &stats, has_twins, timing);
         }
         if is_dump {
+            self.started.get_or_insert(timing.asked);
             (self.dumped, self.inherited, self.needs_dump) = (Some(timing.asked), None, false);
         }
     }
@@ -130,70 +128,6 @@ impl Books {
         } else {
             self.growth.credit(&flow.entry, flow.tally.counters.as_ref(), growth);
         }
-    }
-
-    /// Takes a flow-removed message.
-    pub(crate) fn read_last_counts(&mut self, stats: &FlowStats, now: Moment) {
-        let (key, born) = (stats.rule.key(), now - stats.age);
-        // Without a monitor, this is the first that is heard of it. It may also be about an earlier entry.
-        let is_present = |flow: &Flow| !flow.has_twins && is_born_after(flow.tally.born, born);
-        if !self.departing.contains_key(&key) && self.flows.get(&key).is_some_and(is_present) {
-            self.flows.entry(key).and_modify(|flow| flow.flags = None);
-            self.remove(key, now);
-        }
-        if let hash_map::Entry::Occupied(mut waiting) = self.departing.entry(key) {
-            let first = waiting.get_mut().pop_front();
-            if waiting.get().is_empty() {
-                waiting.remove();
-            }
-            first.into_iter().for_each(|(flow, _)| self.bid_farewell(flow, stats.counts, now));
-        } else if self.given_up.remove(&key).is_none()
-            && !self.flows.contains_key(&key)
-            && self.dumped.is_some_and(|dumped| dumped < born)
-            && let Some((entry, counts)) = stats.rule.entry().ok().zip(stats.counts)
-        {
-            // It came and went between two dumps.
-            self.growth.credit(&entry, None, counts);
-        }
-    }
-
-    /// The moment until which some entry's last counts are waited for, among those whose wait ends by `horizon`.
-    pub(crate) fn awaited_until(&self, horizon: Moment) -> Option<Moment> {
-        self.departing.values().flatten().map(|departing| departing.1).filter(|&until| until <= horizon).max()
-    }
-
-    /// Stops waiting for the last counts that are overdue.
-    pub(crate) fn give_up(&mut self, now: Moment) {
-        self.given_up.retain(|_, when| now.since(*when) < LONGEST_DELAY);
-        for (key, waiting) in std::mem::take(&mut self.departing) {
-            for (flow, until) in waiting {
-                if until <= now {
-                    self.given_up.insert(key, now);
-                    self.bid_farewell(flow, None, now);
-                } else {
-                    self.departing.entry(key).or_default().push_back((flow, until));
-                }
-            }
-        }
-    }
-
-    /// Closes the books on an entry that has gone.
-    pub(super) fn bid_farewell(&mut self, flow: Flow, last: Option<Counts>, now: Moment) {
-        let seen = flow.tally.seen;
-        let is_whole = last.is_some_and(|last| seen.since(last).is_zero()) && !flow.is_replaced;
-        let growth = last.unwrap_or_default().since(seen);
-        for_pools(&mut self.pools, &flow, |pool| {
-            pool.departing -= 1;
-            pool.count_entry(growth);
-            if !is_whole {
-                pool.miss_in_entries(now);
-            }
-        });
-        if !flow.tally.is_pooled && flow.is_wanted() {
-            self.growth.credit(&flow.entry, flow.tally.counters.as_ref(), growth);
-            self.growth.lost.extend((!is_whole).then_some(Loss::Entry(flow.entry)));
-        }
-        self.growth.outdates_marks = true;
     }
 
     pub(crate) fn has_pools(&self) -> bool {

@@ -93,6 +93,11 @@ impl Flow {
         self.tally.counters.as_ref().is_none_or(|counters| !counters.is_empty())
     }
 
+    /// Whether the switch sends its last counts when it goes, if that is known.
+    pub(super) fn announces_removal(&self) -> Option<bool> {
+        self.flags.map(|flags| flags & Rule::ANNOUNCES_REMOVAL != 0)
+    }
+
     /// A rewrite restarts a hard timeout, and reaches only one of two twins.
     pub(super) fn can_be_rewritten(&self) -> bool {
         self.rule.hard_timeout == 0 && !self.has_twins && !self.is_refused && self.rule.instructions.can_take_groups()

@@ -28,6 +28,7 @@ impl Books {
     /// Makes what has been read so far a mere starting point.
     pub(crate) fn forget_counts(&mut self) {
         (self.growth, self.departing) = Default::default();
+        self.started = self.dumped;
     }
 
     /// Winds the books back to the marks. The next dump then brings all that has happened since.

@@ -1,8 +1,10 @@
 //! What is known of a switch's table and counts. There is no I/O and no clock here.
 //!
-//! This file follows the table. `counting` reads counts, `pooling` decides who shares a group, and `marks` hands over.
+//! This file follows the table. `counting` reads counts, `departure` takes the last ones, `pooling` decides who shares
+//! a group, and `marks` hands over.
 
 mod counting;
+mod departure;
 mod flow;
 mod marks;
 mod pool;
@@ -12,7 +14,6 @@ mod tests;
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::Duration;
 
 use flowme_model::record::{CounterId, Counters, Loss};
 use flowme_model::{Entry, EntryId, Moment, Term};
@@ -27,10 +28,6 @@ use crate::switch::{Growth, TableChange};
 
 /// The ids of FlowME's groups: 4,044,357,632 and the next million.
 pub(super) const GROUPS: Range<u32> = 0xf110_0000..0xf120_0000;
-
-/// How long a flow-removed message is waited for, if one was asked for and if that is not known.
-const PROMISED_WAIT: Duration = Duration::from_secs(2);
-const HOPEFUL_WAIT: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
 pub(super) struct Books {
@@ -49,7 +46,9 @@ pub(super) struct Books {
     changes: Vec<TableChange>,
     growth: Growth,
     round: u64,
-    /// When the last dump was asked for. Until the first, what the switch has counted is only a starting point.
+    /// When the first dump was asked for. What the switch had counted by then is only a starting point.
+    started: Option<Moment>,
+    /// When the last dump was asked for.
     dumped: Option<Moment>,
     /// When the switch started, if it tells.
     booted: Option<Moment>,
@@ -162,14 +161,7 @@ impl Books {
             pool.members.remove(&key);
             pool.departing += 1;
         });
-        match flow.flags.map(|flags| flags & Rule::ANNOUNCES_REMOVAL != 0) {
-            Some(false) => self.bid_farewell(flow, None, now),
-            promise => {
-                let wait = if promise.is_some() { PROMISED_WAIT } else { HOPEFUL_WAIT };
-                let deadline = if flow.is_wanted() { now + wait } else { now };
-                self.departing.entry(key).or_default().push_back((flow, deadline));
-            }
-        }
+        self.see_off(key, flow, now);
     }
 }
 
