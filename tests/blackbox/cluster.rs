@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::TcpListener;
+use std::time::Duration;
 
 use flowme_model::record::{Assembler, Plan, PlanChange};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::kafka::Broker;
-use crate::support::process::eventually;
+use crate::support::process::{PATIENCE, Process, eventually};
 use crate::support::{Finish, Scratch, assert_has, counts, flowme, frames, items, total};
 
 pub(crate) const EDGE: [&str; 2] = ["--flows", "examples/edge.flows"];
@@ -235,6 +237,28 @@ fn traffic_during_an_outage_of_the_broker_arrives_afterwards() {
     broker.mock.as_ref().unwrap().broker_up(1).unwrap();
     let answer = watch.await_complete("all");
     assert_eq!((total(&answer), &answer["gaps"]), (sent, &json!(0)));
+}
+
+#[test]
+fn a_topic_that_never_falls_quiet_is_caught_up_on() {
+    let broker = Broker::mock();
+    broker.add_query("all", "any");
+    // Records then come during every fetch.
+    broker.mock.as_ref().unwrap().broker_round_trip_time(1, Duration::from_millis(100)).unwrap();
+    let (producer, topic): (BaseProducer, _) = (broker.config().create().unwrap(), broker.topic("queries"));
+    let remove_another = || {
+        producer.send(BaseRecord::<str, str>::to(&topic).key("another")).unwrap();
+        producer.poll(Duration::ZERO);
+    };
+    remove_another();
+    producer.flush(PATIENCE).unwrap();
+
+    let mut list = Process::start(&mut broker.flowme(&["query", "list", "--json"]));
+    eventually(|| {
+        remove_another();
+        list.exit_status()
+    });
+    assert_eq!(list.await_json(|_| true)["queries"][0]["query"], "all");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Reads a topic on a thread of its own, into a subscription's queue.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -58,17 +58,19 @@ struct Reader {
 impl Reader {
     fn assign(&mut self) -> Result<()> {
         // While the broker is away, the reader goes without them and waits for it.
-        let end = |&partition: &i32| Some((partition, self.watermarks(partition).ok()?.1));
-        self.ends = self.unread.iter().map_while(end).collect();
+        let look_up = |&partition: &i32| Some((partition, self.watermarks(partition).ok()?));
+        let known: BTreeMap<i32, (i64, i64)> = self.unread.iter().map_while(look_up).collect();
+        self.ends = known.iter().map(|(&partition, &(_, high))| (partition, high)).collect();
+        let watermarks = |partition| known.get(&partition).map_or_else(|| self.watermarks(partition), |&both| Ok(both));
         let mut list = TopicPartitionList::new();
         for &partition in &self.unread {
             let offset = match &self.selection.start {
                 // The end is looked up now, so that nothing published after `subscribe` returns is passed over.
-                Start::End => Offset::Offset(self.watermarks(partition)?.1),
+                Start::End => Offset::Offset(watermarks(partition)?.1),
                 Start::At(offsets) => match offsets.get(&partition) {
                     None => Offset::Beginning,
                     Some(&wanted) => {
-                        let (low, high) = self.watermarks(partition)?;
+                        let (low, high) = watermarks(partition)?;
                         if !(low..=high).contains(&wanted) {
                             warn!(
                                 topic = self.topic,

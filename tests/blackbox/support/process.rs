@@ -1,7 +1,7 @@
 //! Processes that run beside a test. None outlives it.
 
 use std::io::{BufRead, BufReader, Read};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
@@ -83,7 +83,11 @@ impl Process {
 
     #[track_caller]
     pub(crate) fn await_exit(&mut self) -> Option<i32> {
-        eventually(|| self.child.try_wait().unwrap()).code()
+        eventually(|| self.exit_status()).code()
+    }
+
+    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
     }
 }
 
