@@ -97,9 +97,12 @@ impl Plan {
                 .collect(),
         };
         let straddles = |query: QueryId, change| report.queries[query.get() as usize].straddling += change;
-        let plans = self.make_plans(&tables, &queries, self.banks.banks, straddles)?;
+        let mut engine = self.start_engine()?;
+        let plans = self.make_plans(&mut engine, &tables, &queries, self.banks.banks, straddles)?;
         for banks in TradeOff::BANKS.into_iter().filter(|_| self.trade_off) {
-            report.trade_off.push(TradeOff::of(banks, &tables, &self.make_plans(&tables, &queries, banks, |_, _| {})?));
+            engine = self.start_engine()?;
+            let plans = self.make_plans(&mut engine, &tables, &queries, banks, |_, _| {})?;
+            report.trade_off.push(TradeOff::of(banks, &tables, &plans));
         }
         let no_plan = record::Plan::default();
         for table in &tables {
@@ -109,12 +112,17 @@ impl Plan {
         report.warn(&tables);
         // The process ends here, and freeing each entry first would only delay that.
         std::mem::forget(report);
-        std::mem::forget((queries, tables, plans));
+        std::mem::forget((queries, tables, plans, engine));
         Ok(())
+    }
+
+    fn start_engine(&self) -> Result<Engine> {
+        Engine::start(self.workers.workers, PlanVersion::default(), None)
     }
 
     fn make_plans(
         &self,
+        engine: &mut Engine,
         tables: &[SavedTable],
         queries: &[QueryLine],
         banks: u8,
@@ -122,7 +130,6 @@ impl Plan {
     ) -> Result<HashMap<SwitchName, record::Plan>> {
         /// Large enough to cost nothing, and small enough for progress to show.
         const DEFAULT_BATCH: usize = 200_000;
-        let mut engine = Engine::start(self.workers.workers, PlanVersion::default(), None)?;
         let progress = output::progress("planning", Some(tables.iter().map(|table| table.rows.len() as u64).sum()));
         let mut entries = tables
             .iter()
@@ -151,10 +158,6 @@ impl Plan {
                 straddles(query, change);
             }
             if entries.peek().is_none() {
-                if !self.trade_off {
-                    // No other engine will need its memory, and the process is about to end.
-                    std::mem::forget(engine);
-                }
                 return Ok(plans);
             }
         }

@@ -202,7 +202,7 @@ impl Server {
     async fn wait_for_work(&mut self, deadline: Moment, stop: &CancellationToken) -> Result<Batch> {
         let mut batch = Batch::default();
         loop {
-            let is_committing = self.lease.as_ref().is_some_and(Lease::is_committing);
+            let is_committing = self.is_committing();
             if !is_committing {
                 within_patience(stop, self.publish_bulletin()).await.context("the server cannot publish")?;
             }
@@ -222,6 +222,10 @@ impl Server {
             }
             return Ok(batch);
         }
+    }
+
+    fn is_committing(&self) -> bool {
+        self.lease.as_ref().is_some_and(Lease::is_committing)
     }
 
     /// Publishes a bulletin if one is due. It shows the last answers, so it waits until they are committed.
@@ -258,7 +262,7 @@ impl Server {
         }
         self.bus.publish(records).await?;
         let took = start.elapsed();
-        if !outcome.totals.is_empty() && self.lease.as_ref().is_some_and(Lease::is_committing) {
+        if !outcome.totals.is_empty() && self.is_committing() {
             // With one commit on the heels of another, there is no other moment for it.
             self.publish_bulletin().await?;
         }

@@ -47,6 +47,8 @@ enum Members {
 }
 
 const FEW: usize = 4;
+/// Testing one listed member takes about as long as intersecting so many words of a bitset.
+const WORDS_PER_MEMBER: usize = 16;
 
 impl SubjectIndex {
     pub(super) fn new(subject: Subject, all: Bitset) -> Self {
@@ -125,7 +127,7 @@ impl SubjectIndex {
     }
 
     fn members(&self, clauses: &[usize]) -> Members {
-        if clauses.len() <= FEW.max(self.silent.words().len() / 16) {
+        if clauses.len() <= FEW.max(self.silent.words().len() / WORDS_PER_MEMBER) {
             return Members::Few(clauses.iter().map(|&clause| clause as u32).collect());
         }
         let mut members = self.silent.clone();
