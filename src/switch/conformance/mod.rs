@@ -13,6 +13,8 @@ use self::fleet::Fleet;
 use self::rigs::{Nftables, OpenVswitch, Rig, Simulated};
 
 const PORTS: RangeInclusive<u16> = 1..=12;
+/// No query is about this port.
+const MARKER: u16 = 999;
 
 /// A fleet of one switch, and what its queries should come to. Each entry and each query is about UDP ports.
 struct Trial<R> {
@@ -33,8 +35,19 @@ impl<R: Rig> Trial<R> {
         trial
     }
 
-    fn add_query(&mut self, name: &str, ports: RangeInclusive<u16>) {
+    /// Waits until the next reading will have all that was sent. News comes in order, so a marker's follows the rest.
+    fn settle(&mut self) {
         self.rig.settle();
+        if R::TELLS_LATE {
+            self.rig.add(MARKER);
+            self.fleet.await_entry(MARKER, true);
+            self.rig.remove(MARKER);
+            self.fleet.await_entry(MARKER, false);
+        }
+    }
+
+    fn add_query(&mut self, name: &str, ports: RangeInclusive<u16>) {
+        self.settle();
         self.fleet.add_query(name, &format!("udp,tp_dst={}-{}", ports.start(), ports.end()));
         self.fleet.come_to_rest();
         self.queries.insert(name.to_owned(), (ports, Counts::ZERO));
@@ -50,7 +63,7 @@ impl<R: Rig> Trial<R> {
     /// Checks every total, and returns the gaps.
     #[track_caller]
     fn check_totals(&mut self) -> u64 {
-        self.rig.settle();
+        self.settle();
         self.fleet.come_to_rest();
         let mut gaps = 0;
         for (name, (_, expected)) in &self.queries {

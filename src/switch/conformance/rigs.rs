@@ -14,6 +14,9 @@ use crate::switch::simulated::{DEFAULT_BUDGET, SimulatedSwitch};
 use crate::switch::{Switch, nftables, openflow};
 
 pub(super) trait Rig {
+    /// Whether a reading can overtake the news of a change to the table.
+    const TELLS_LATE: bool = false;
+
     /// Runs a test where the switch can be reached.
     fn in_place(test: impl FnOnce()) {
         test();
@@ -135,6 +138,8 @@ fn run(program: &str, arguments: &str) -> String {
 }
 
 impl Rig for Nftables {
+    const TELLS_LATE: bool = true;
+
     /// Runs the calling test again, in a network namespace of its own.
     fn in_place(test: impl FnOnce()) {
         const INSIDE: &str = "FLOWME_TEST_IN_NAMESPACE";
