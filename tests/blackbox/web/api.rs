@@ -26,7 +26,7 @@ fn the_status_has_the_switches_and_the_queries_with_their_flags() {
     assert_eq!(json!(fields), json!(["edge", {"role": "edge"}, 20, 6, 100]));
     assert_eq!(column(&status["queries"], "query"), json!(["https inside", "web", "dns", "inside"]));
     let dns = query_in(&status, "dns");
-    assert_eq!(json!([dns["match"], dns["last"]["straddling"]]), json!(["udp,tp_dst=53", 1]));
+    assert_eq!(json!([dns["match"], dns["last"]["straddling"]]), json!(["udp_dst=53", 1]));
 }
 
 #[test]
