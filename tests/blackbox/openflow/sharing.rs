@@ -20,10 +20,11 @@ impl Live {
         is_moment: fn(&[u8]) -> bool,
         act: impl FnOnce(&OpenVswitch) + Send + 'static,
     ) -> mpsc::Receiver<()> {
-        let (ovs, mut act, (done, when_done)) = (Arc::clone(&self.ovs), Some(act), mpsc::channel());
+        // The tap's threads outlive the test, and must not keep the switch running.
+        let (ovs, mut act, (done, when_done)) = (Arc::downgrade(&self.ovs), Some(act), mpsc::channel());
         self.tap.on_request(move |request| {
             if let Some(act) = act.take_if(|_| is_moment(request)) {
-                act(&ovs);
+                act(&ovs.upgrade().unwrap());
                 done.send(()).unwrap();
             }
         });
