@@ -4,6 +4,7 @@
 
 pub mod answer;
 mod catalog;
+mod compact_signature;
 mod fleet;
 pub mod lattice;
 mod operator;

@@ -80,7 +80,7 @@ pub(super) struct WorkersArg {
 
 #[derive(Args)]
 pub(super) struct BanksArg {
-    /// The most counters that one entry may have. More need fewer counters in all, and more increments for each packet
+    /// Split the queries into so many sets, or banks, each with counters of its own. More need fewer counters in all, and more increments for each packet
     #[arg(long, env = "FLOWME_BANKS", value_name = "K", default_value_t = 1, value_parser = value_parser!(u8).range(1..=i64::from(limits::BANKS)))]
     pub(super) banks: u8,
 }

@@ -43,7 +43,7 @@ pub(super) struct Lattice {
     /// Write the lattice itself, as .json, .dot or .svg
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Only the targets and the ground concepts. This needs no full lattice, so no budget applies
+    /// Only the concepts that stand for a query (targets) or for a counter (grounds). This needs no full lattice, so no budget applies
     #[arg(long)]
     reduced: bool,
     /// Write only the concepts that hold at least so many entries

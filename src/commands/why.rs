@@ -45,9 +45,9 @@ pub(super) fn explain(subject: &Subject, given: [&String; 2], as_json: bool) -> 
                 "They share a counter of {entries}: both satisfy {}, and no other query.",
                 listed(&both)
             ));
-            lines.extend(
-                (!intent.is_empty()).then(|| format!("Their ground concept has the terms {}.", intent.join(" and "))),
-            );
+            lines.extend((!intent.is_empty()).then(|| {
+                format!("Their ground concept, which stands for that counter, has the terms {}.", intent.join(" and "))
+            }));
         }
         None if grounds == [None, None] => lines.push("Neither has a counter: they satisfy no query.".to_owned()),
         None => {

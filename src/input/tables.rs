@@ -16,7 +16,7 @@ use super::Source;
 use super::text::read_titled_text;
 use crate::output::{self, Severity};
 
-#[derive(Args, Default)]
+#[derive(Args)]
 pub(crate) struct TableArgs {
     /// Go on past lines of a table that cannot be read, and say how many there were
     #[arg(long, env = "FLOWME_SKIP_BAD_LINES", value_parser = clap::builder::BoolishValueParser::new())]

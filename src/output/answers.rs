@@ -120,11 +120,12 @@ fn window_table(answers: &[Answer]) -> String {
 fn state_of(answer: &Answer) -> String {
     let silent: Vec<SwitchName> =
         answer.missing.iter().filter(|switch| !answer.suspended.contains(switch)).cloned().collect();
+    let unlisted = answer.missing_count.saturating_sub(answer.missing.len());
     let remarks = [
         answer.complete.then(|| "complete".to_owned()),
         answer.exact.then(|| "exact".to_owned()),
-        (!silent.is_empty()).then(|| format!("missing {}", some_of(&silent))),
-        (!answer.suspended.is_empty()).then(|| format!("over budget on {}", some_of(&answer.suspended))),
+        (!silent.is_empty()).then(|| format!("missing {}", some_of(&silent, unlisted))),
+        (!answer.suspended.is_empty()).then(|| format!("over budget on {}", some_of(&answer.suspended, 0))),
         answer.truncated.iter().any(|list| list == "groups").then(|| match answer.ungrouped {
             Some(ungrouped) => format!("{} in no known group", counted(ungrouped.packets, "packet", "packets")),
             None => "more groups than listed".to_owned(),
@@ -139,8 +140,11 @@ fn state_of(answer: &Answer) -> String {
         .join("; ")
 }
 
-fn some_of(switches: &[SwitchName]) -> String {
+fn some_of(switches: &[SwitchName], unlisted: usize) -> String {
     const NAMED: usize = 3;
     let named = switches.iter().take(NAMED).map(SwitchName::as_str).collect::<Vec<_>>().join(", ");
-    if switches.len() > NAMED { format!("{named} and {} more", count(switches.len() - NAMED)) } else { named }
+    match switches.len().saturating_sub(NAMED) + unlisted {
+        0 => named,
+        more => format!("{named} and {} more", count(more)),
+    }
 }

@@ -110,3 +110,16 @@ async fn excerpts(bus: &Bus, topic: Topic, switches: &Arc<BTreeSet<SwitchName>>)
     };
     Ok(switches.iter().map(excerpt).collect())
 }
+
+#[test]
+fn the_stored_bytes_open() {
+    const SAMPLE: &[u8] = b"\x01\x49\x6f\xaa\x37\xec\x15\xbb\xcc\x8f\x00\x00\x00\x01\x02\x73\x31\x00\x02\x01\xaa\xaa\
+        \xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\xaa\x02\x01\x04\x73\x31\x2f\x78\x04\
+        \x01\x02\x0c\x01\x00\x00\x01\x06\x08\x01\x02\x73\x31\x00\x01\x06\x0a\x00\x00";
+    let usual = vec![EntryId::from_text(&[b'a'; 32]).unwrap()];
+    let keys = FlowKeys { usual, partition: 1, strays: [(b"s1/x".to_vec(), 2)].into() };
+    let records = vec![Delivered { partition: 3, offset: 4, key: Some(b"s1".to_vec()), value: None }];
+    let backlog = Some(Backlog { plans: Excerpt { records, ends: [(3, 5)].into() }, ..Backlog::default() });
+    let briefing = Briefing { switch: "s1".parse().unwrap(), process: (0, 2), flows: (keys, [(1, 6)].into()), backlog };
+    assert_eq!(flowme_model::record::Assembler::default().push(b"", SAMPLE), Ok(Some(briefing)));
+}

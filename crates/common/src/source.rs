@@ -31,6 +31,13 @@ impl Source {
         self.0.metadata().ok().filter(|file| file.is_file() && !self.is_stdin()).map(|file| file.len())
     }
 
+    /// The size of the content, if this is a plain file that is not compressed.
+    pub fn content_size(&self) -> Option<u64> {
+        let size = self.file_size()?;
+        let (is_gzip, _) = starts_with(File::open(&self.0).ok()?, &GZIP_MAGIC).ok()?;
+        (!is_gzip).then_some(size)
+    }
+
     /// The file's name without `.gz`.
     pub fn inner_name(&self) -> &Path {
         match self.0.file_stem() {

@@ -15,6 +15,7 @@ pub mod ovn;
 pub mod ovs;
 pub mod packets;
 pub mod process;
+pub mod questions;
 pub mod secured;
 pub mod specification;
 pub mod tap;

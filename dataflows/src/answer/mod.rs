@@ -4,6 +4,7 @@ mod account;
 mod accounts;
 mod doubts;
 mod groups;
+mod missing;
 mod shares;
 mod windows;
 mod withheld;

@@ -13,6 +13,7 @@ use timely::dataflow::operators::{Concat, Concatenate, Exchange};
 
 use super::doubts::Doubts;
 use super::groups::{self, Closed, Difference, GroupChange, Pending};
+use super::missing::Missing;
 use super::shares::{adopt, advance, advance_by_switch};
 use super::{Credit, Event, Growth, Report, Windowing};
 use crate::catalog::Catalog;
@@ -197,15 +198,9 @@ impl Windows {
         self.forget_past(end);
         published.queries.retain(|query, _| self.catalog.get(*query).is_some());
 
-        let newest = self.catalog.in_order().last().map(|query| query.1);
-        let report_of = |switch| self.reports.get(switch).filter(|report| report.through >= end);
-        let behind: Vec<_> = (self.switches.iter().map(|switch| (switch, report_of(switch))))
-            .filter(|(_, report)| {
-                report.is_none_or(|report| {
-                    report.counts_up_to < newest || !report.skipped.is_empty() || !report.starts.is_empty()
-                })
-            })
-            .collect();
+        let queries = Vec::from_iter(self.catalog.in_order().map(|query| query.1));
+        let mut missing =
+            Missing::at(end, self.switches.iter().map(|switch| (switch, self.reports.get(switch))), &queries);
 
         let (nothing, mut answers) = (Total::default(), Vec::new());
         for query in self.catalog.in_order().filter_map(|(slot, _)| self.catalog.at(slot)) {
@@ -228,14 +223,8 @@ impl Windows {
             answer.gaps = total.gaps.saturating_add(total.expiries);
             answer.late = late.get(&query.id).copied();
             answer.straddling = self.doubts.straddling(query.id);
-            for &(switch, report) in &behind {
-                if let Some(is_full) = report.map_or(Some(false), |report| report.omits_until(query.id, end)) {
-                    answer.missing.push(switch.clone());
-                    answer.suspended.extend(is_full.then(|| switch.clone()));
-                }
-            }
-            (answer.complete, answer.missing_count) = (answer.missing.is_empty(), answer.missing.len());
-            let is_counted = answer.missing.len() < self.switches.len() || !window.is_zero();
+            missing.list_in(&mut answer, query.id);
+            let is_counted = answer.missing_count < self.switches.len() || !window.is_zero();
             total.caveats |= credited.caveats | self.doubts.lasting(query.id).when(is_counted);
             answer.caveats = total.caveats | self.doubts.present(query.id);
             answer.exact = answer.complete && answer.gaps == 0 && answer.caveats.is_empty();

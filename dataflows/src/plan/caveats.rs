@@ -19,12 +19,14 @@ pub(super) struct Stages {
     spread: Option<HashMap<(Place, Stage), usize>>,
     /// Whether a count in `spread` has passed one or two, which alone can change a caveat.
     has_shifted: bool,
+    has_lost_rows: bool,
     reported: BTreeMap<QueryId, Caveats>,
 }
 
 impl Stages {
     pub(super) fn remove(&mut self, entry: &Entry, places: &[Place]) {
         let stage = Stage::of(entry);
+        self.has_lost_rows = true;
         self.has_shifted |= decrement(&mut self.sizes, stage) == 0;
         if let Some(spread) = &mut self.spread {
             places.iter().for_each(|&place| self.has_shifted |= decrement(spread, (place, stage)) < 2);
@@ -45,7 +47,7 @@ impl Stages {
         let [mut repeats, mut first_packets, mut offloaded] = <[Bitset; 3]>::default();
         let mut by_stage: HashMap<Stage, Bitset> = HashMap::default();
         for (&(place, stage), &count) in self.spread.iter().flatten() {
-            let (signature, selecting) = (&grounds[place].signature, by_stage.entry(stage).or_default());
+            let (signature, selecting) = (&grounds[place].signature.to_set(), by_stage.entry(stage).or_default());
             if traversal.falling_through.contains(&stage) {
                 repeats.unite(&if count > 1 { signature.clone() } else { common(signature, selecting) });
             }
@@ -114,8 +116,9 @@ impl Planner {
             }
         }
         // Any entry may be the one that covers a query's packets.
-        let has_policies = !self.profile.traversal.uncounted_policies.is_empty();
-        if !std::mem::take(&mut stages.has_shifted) && !has_policies {
+        let has_changed = std::mem::take(&mut stages.has_lost_rows) || added > 0;
+        let may_cover = has_changed && !self.profile.traversal.uncounted_policies.is_empty();
+        if !std::mem::take(&mut stages.has_shifted) && !may_cover {
             return;
         }
 
@@ -146,8 +149,9 @@ impl Planner {
             for (row, rule) in self.rows.entries().iter().enumerate().filter(|(_, rule)| Stage::of(rule) == stage) {
                 // A rule that covers a part of a query without satisfying it straddles it, which is a caveat already.
                 let places = self.rows.places(row).unwrap_or_default();
-                for slot in places.iter().flat_map(|&place| self.grounds[place].signature.iter()) {
-                    rests.entry(slot).and_modify(|rest| rest.take_out(rule));
+                for &place in places {
+                    let take_out = |slot| rests.get_mut(&slot).into_iter().for_each(|rest| rest.take_out(rule));
+                    self.grounds[place].signature.for_each(take_out);
                 }
             }
             rests.into_iter().filter(|(_, rest)| !rest.is_empty()).for_each(|(slot, _)| slots.insert(slot));

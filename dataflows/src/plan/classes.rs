@@ -101,7 +101,10 @@ impl Planner {
                 let mut class = finding;
                 if !is_judged {
                     let mut signature = Signature::default();
-                    places.into_iter().flatten().for_each(|&place| signature.unite(&self.grounds[place].signature));
+                    places
+                        .into_iter()
+                        .flatten()
+                        .for_each(|&place| signature.unite(&self.grounds[place].signature.to_set()));
                     signature.intersect(steady);
                     let gained = unknown.iter().enumerate().filter(|(bit, _)| finding >> bit & 1 == 1);
                     gained.for_each(|(_, query)| signature.insert(query.0));

@@ -9,6 +9,8 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
+use crate::compact_signature::CompactSignature;
+
 /// A ground's number, which it keeps while it lives.
 pub(super) type Place = u32;
 /// The grounds of an entry: one in each bank that has a query for it.
@@ -16,7 +18,7 @@ pub(super) type Places = SmallVec<[Place; 4]>;
 
 pub(super) struct Ground {
     pub(super) counter: CounterId,
-    pub(super) signature: Signature,
+    pub(super) signature: CompactSignature,
     pub(super) entries: u32,
 }
 
@@ -67,13 +69,14 @@ impl Grounds {
     }
 
     pub(super) fn find(&self, signature: &Signature) -> Option<Place> {
-        let is_it = |&number: &u32| self.by_number[number as usize].signature == *signature;
-        self.by_signature.find(self.hasher.hash_one(signature), is_it).copied()
+        let signature = CompactSignature::new(signature);
+        let is_it = |&number: &u32| self.by_number[number as usize].signature == signature;
+        self.by_signature.find(self.hasher.hash_one(&signature), is_it).copied()
     }
 
     /// Adds a ground that has no entries yet.
-    pub(super) fn open(&mut self, counter: CounterId, signature: Signature) -> Place {
-        let ground = Ground { counter, signature, entries: 0 };
+    pub(super) fn open(&mut self, counter: CounterId, signature: &Signature) -> Place {
+        let ground = Ground { counter, signature: CompactSignature::new(signature), entries: 0 };
         let number = self.free.pop().unwrap_or(self.by_number.len() as u32);
         match self.by_number.get_mut(number as usize) {
             Some(spare) => *spare = ground,
@@ -84,9 +87,9 @@ impl Grounds {
     }
 
     /// Gives a ground a signature that no other has.
-    pub(super) fn rename(&mut self, number: Place, signature: Signature) {
+    pub(super) fn rename(&mut self, number: Place, signature: &Signature) {
         self.unlist(number);
-        self[number].signature = signature;
+        self[number].signature = CompactSignature::new(signature);
         self.list(number);
     }
 
@@ -94,7 +97,7 @@ impl Grounds {
     pub(super) fn retire_if_empty(&mut self, number: Place) -> Option<CounterId> {
         (self[number].entries == 0 && self.unlist(number)).then(|| {
             self.free.push(number);
-            self[number].signature = Signature::default();
+            self[number].signature = CompactSignature::default();
             self[number].counter
         })
     }

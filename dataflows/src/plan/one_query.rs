@@ -40,26 +40,26 @@ impl Planner {
 
         let (mut joined, mut on_new_counters) = (Vec::new(), Bitset::default());
         for (old, rows) in parts {
-            let mut signature = old.map_or_else(Signature::default, |old| self.grounds[old].signature.clone());
+            let mut signature = old.map_or_else(Signature::default, |old| self.grounds[old].signature.to_set());
             signature.insert(slot);
             let size = rows.len() as u32;
             let place = match old {
                 Some(old) if self.grounds[old].entries == size => {
                     joined.push(self.grounds[old].counter);
-                    self.grounds.rename(old, signature);
+                    self.grounds.rename(old, &signature);
                     continue;
                 }
                 // The larger part keeps the counter.
                 Some(old) if self.grounds[old].entries < 2 * size => {
-                    let for_the_rest = self.open_counter(&self.grounds[old].signature.clone(), draft);
+                    let for_the_rest = self.open_counter(&self.grounds[old].signature.to_set(), draft);
                     let kept = std::mem::replace(&mut self.grounds[old].counter, for_the_rest);
                     joined.push(kept);
                     on_new_counters.insert(old as usize);
-                    self.grounds.open(kept, signature)
+                    self.grounds.open(kept, &signature)
                 }
                 _ => {
                     let counter = self.open_counter(&signature, draft);
-                    let place = self.grounds.open(counter, signature);
+                    let place = self.grounds.open(counter, &signature);
                     on_new_counters.insert(place as usize);
                     place
                 }
@@ -84,7 +84,7 @@ impl Planner {
         // The grounds that go, each with the one that takes its entries if any does.
         let mut heirs: HashMap<Place, Option<Place>> = HashMap::default();
         for place in self.grounds.with_slot(slot) {
-            let mut signature = self.grounds[place].signature.clone();
+            let mut signature = self.grounds[place].signature.to_set();
             signature.remove(slot);
             let claim = |place: Place| (self.grounds[place].entries, Reverse(self.grounds[place].counter));
             let (loser, heir) = match self.grounds.find(&signature) {
@@ -99,7 +99,7 @@ impl Planner {
                 heirs.insert(loser, heir);
             }
             if heir == Some(place) {
-                self.grounds.rename(place, signature);
+                self.grounds.rename(place, &signature);
             }
         }
         for (row, place) in self.rows_in(&heirs.keys().map(|&place| place as usize).collect()) {

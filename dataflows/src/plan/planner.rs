@@ -128,7 +128,7 @@ impl Planner {
             }
             let place = self.grounds.find(&signature).unwrap_or_else(|| {
                 let counter = self.open_counter(&signature, draft);
-                self.grounds.open(counter, signature)
+                self.grounds.open(counter, &signature)
             });
             self.grounds[place].entries += 1;
             places.push(place);

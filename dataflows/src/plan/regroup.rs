@@ -81,8 +81,8 @@ impl Planner {
         let mut overlaps: HashMap<(Place, Place), u32> = HashMap::default();
         for cohort in &classes.cohorts {
             for &old in cohort.places.iter().flatten() {
-                let agrees =
-                    |&&new: &&Place| self.grounds[old].signature.agrees(&partition.signatures[new as usize], steady);
+                let signature = self.grounds[old].signature.to_set();
+                let agrees = |&&new: &&Place| signature.agrees(&partition.signatures[new as usize], steady);
                 for &new in partition.of_class[cohort.class as usize].iter().filter(agrees) {
                     *overlaps.entry((old, new)).or_default() += cohort.size;
                 }
@@ -124,7 +124,7 @@ impl Planner {
         // Opened in order, each ground's place is its position in the partition.
         let mut grounds = Grounds::with_capacity(heirs.len());
         for (signature, heir) in partition.signatures.into_iter().zip(heirs) {
-            grounds.open(heir.unwrap_or_else(|| self.open_counter(&signature, draft)), signature);
+            grounds.open(heir.unwrap_or_else(|| self.open_counter(&signature, draft)), &signature);
         }
         let mut moves: Vec<Option<Counters>> = Vec::with_capacity(classes.cohorts.len());
         for cohort in &classes.cohorts {

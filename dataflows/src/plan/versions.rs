@@ -28,7 +28,7 @@ impl Planner {
         let places: HashMap<CounterId, Place> =
             (layout.counters.iter().filter(|(counter, _)| !is_probe_counter(**counter)))
                 .map(|(&counter, signature)| {
-                    (counter, self.grounds.open(counter, signature.iter().filter_map(new_slot).collect()))
+                    (counter, self.grounds.open(counter, &signature.iter().filter_map(new_slot).collect()))
                 })
                 .collect();
         for row in 0..self.rows.len() {
@@ -71,7 +71,9 @@ impl Planner {
         let mut draft = self.probing.snapshot(version);
         draft.layout.admitted.extend(self.epochs.iter().map(|(&slot, &epoch)| (slot, epoch)));
         draft.layout.opened.extend(
-            self.grounds.iter().map(|ground| (ground.counter, self.refinement.without_keys(&ground.signature))),
+            self.grounds
+                .iter()
+                .map(|ground| (ground.counter, self.refinement.without_keys(&ground.signature.to_set()))),
         );
         draft.layout.opened.sort_unstable_by_key(|opened| opened.0);
         let counters = (0..self.rows.len()).map(|row| self.grounds.counters(self.rows.places(row).unwrap_or_default()));

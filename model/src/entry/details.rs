@@ -65,7 +65,7 @@ impl Entry {
     /// The lists that narrow the fields which the entry leaves open.
     pub(crate) fn alternatives(&self) -> Vec<Alternatives<'_>> {
         // Most entries have no text at all, and this is the quickest way to tell.
-        if !self.0.contains(&b'=') {
+        if !self.bytes().contains(&b'=') {
             return Vec::new();
         }
         let lists = self.others().filter_map(|(name, text)| {
@@ -114,12 +114,16 @@ impl Entry {
     pub fn with_action(&self, action: &str) -> Self {
         let known = Field::ACTION.parse(action).ok().filter(|value| value.as_exact(Field::ACTION).is_some());
         let term = Term::new(Field::ACTION, known.unwrap_or(Value::Text("unknown".into())));
+        let length_while = |is_before: fn(Field) -> bool| {
+            self.packed().take_while(|it| is_before(it.field())).map(|it| it.bytes().len()).sum::<usize>()
+        };
+        let (start, end) = (length_while(|it| it < Field::ACTION), length_while(|it| it <= Field::ACTION));
         let mut bytes = smallvec::SmallVec::new();
-        self.packed().filter(|it| it.field() < Field::ACTION).for_each(|it| bytes.extend_from_slice(it.bytes()));
+        bytes.extend_from_slice(&self.bytes()[..start]);
         if !super::is_default(&term) {
             super::packed::write(&term, &mut bytes);
         }
-        self.packed().filter(|it| it.field() > Field::ACTION).for_each(|it| bytes.extend_from_slice(it.bytes()));
-        Self(bytes.as_slice().into())
+        bytes.extend_from_slice(&self.bytes()[end..]);
+        Self::of_bytes(&bytes)
     }
 }

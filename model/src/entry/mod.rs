@@ -5,12 +5,14 @@ mod packed;
 mod parse;
 mod reader;
 
+use std::cmp::Ordering;
 use std::fmt::{self, Debug, Display, Formatter};
+use std::hash::{Hash, Hasher};
 use std::str::FromStr;
-use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use smallvec::SmallVec;
+use triomphe::ThinArc;
 
 pub(crate) use self::packed::{Packed, split as split_packed, write as write_packed};
 use self::parse::parse_line;
@@ -23,8 +25,38 @@ use crate::term::{self, Term};
 /// One rule of a flow table: its table, priority, cookie and normalised match.
 ///
 /// The terms are packed into one shared allocation, in a canonical form: two entries that mean the same are equal.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Entry(Arc<[u8]>);
+#[derive(Clone)]
+// A server holds every entry in two places, so the pointer is a thin one.
+pub struct Entry(ThinArc<(), u8>);
+
+impl PartialEq for Entry {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes() == other.bytes()
+    }
+}
+
+impl Eq for Entry {}
+
+impl PartialOrd for Entry {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Entry {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.bytes().cmp(other.bytes())
+    }
+}
+
+impl Hash for Entry {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.bytes().hash(state);
+    }
+}
 
 /// How a plan names an entry: a 128-bit hash of it, the same in every release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -33,6 +65,15 @@ pub struct EntryId([u8; 16]);
 impl Display for EntryId {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+impl EntryId {
+    /// The id that prints as just this text.
+    pub fn from_text(text: &[u8]) -> Option<Self> {
+        let digit = |byte: u8| char::from(byte).to_digit(16).filter(|_| !byte.is_ascii_uppercase());
+        let number = text.iter().try_fold(0, |number, &byte| Some(number << 4 | u128::from(digit(byte)?)))?;
+        (text.len() == 32).then(|| Self(number.to_be_bytes()))
     }
 }
 
@@ -64,12 +105,21 @@ impl Entry {
                 packed::write(term, &mut bytes);
             }
         }
-        Ok(Self(bytes.as_slice().into()))
+        Ok(Self::of_bytes(&bytes))
+    }
+
+    fn of_bytes(bytes: &[u8]) -> Self {
+        Self(ThinArc::from_header_and_slice((), bytes))
+    }
+
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        &self.0.slice
     }
 
     /// The name by which plans refer to this entry.
     pub fn id(&self) -> EntryId {
-        EntryId(xxhash_rust::xxh3::xxh3_128(&self.0).to_be_bytes())
+        EntryId(xxhash_rust::xxh3::xxh3_128(self.bytes()).to_be_bytes())
     }
 
     /// The entry without its cookie and action. A table holds at most one entry of each identity, as in OpenFlow.
@@ -84,7 +134,7 @@ impl Entry {
     fn retaining(&self, is_kept: impl Fn(&Packed<'_>) -> bool) -> Self {
         let mut bytes = SmallVec::<[u8; 128]>::new();
         self.packed().filter(is_kept).for_each(|term| bytes.extend_from_slice(term.bytes()));
-        Self(bytes.as_slice().into())
+        Self::of_bytes(&bytes)
     }
 
     /// The terms, sorted by field. A table, priority or cookie that has its default value is left out.
@@ -136,7 +186,7 @@ impl Entry {
 
     #[inline]
     pub(crate) fn packed(&self) -> impl Iterator<Item = Packed<'_>> {
-        packed::split(&self.0)
+        packed::split(self.bytes())
     }
 
     fn find(&self, field: Field) -> Option<Packed<'_>> {
@@ -251,14 +301,14 @@ impl Debug for Entry {
 
 impl Serialize for Entry {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.serialize(serializer)
+        self.bytes().serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Entry {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let entry = Self(Vec::deserialize(deserializer)?.into());
-        let is_whole = entry.packed().map(|term| term.bytes().len()).sum::<usize>() == entry.0.len();
+        let entry = Self::of_bytes(&Vec::deserialize(deserializer)?);
+        let is_whole = entry.packed().map(|term| term.bytes().len()).sum::<usize>() == entry.bytes().len();
         if !is_whole || !entry.terms().is_sorted() {
             return Err(de::Error::custom("an entry's terms are damaged"));
         }

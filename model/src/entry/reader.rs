@@ -126,7 +126,7 @@ impl LineReader {
                 && (layers.protocol.is_some() || field.needs().protocols.len() != 1)
                 && !(is_untagged && field == Field::VLAN_PCP)
         };
-        self.line.iter().all(stands_alone).then(|| Entry(self.bytes.as_slice().into()))
+        self.line.iter().all(stands_alone).then(|| Entry::of_bytes(&self.bytes))
     }
 }
 

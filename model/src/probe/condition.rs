@@ -135,14 +135,11 @@ fn translate_atom(atom: &Atom, kind: ProbeKind) -> Result<Condition, Unprobed> {
 /// The packet has the field, with one of these values.
 fn on_header(field: Field, value: &Value<'_>) -> Option<Condition> {
     let all_bits = ones(field.bits());
-    let (mask, low, high) = match *value {
-        // A prefix is a range of the whole field, so that the planner sees which prefixes are nested.
-        Value::Bits { value, mask } if (all_bits & !mask).checked_add(1).is_none_or(u128::is_power_of_two) => {
-            (all_bits, value, value | all_bits & !mask)
-        }
-        Value::Bits { value, mask } => (mask, value, value),
-        Value::Range { low, high } => (all_bits, low, high),
-        Value::Text(_) => return None,
+    // A prefix is a range of the whole field, so that the planner sees which prefixes are nested.
+    let (mask, low, high) = match (value.as_range(field.bits()), value) {
+        (Some((low, high)), _) => (all_bits, low, high),
+        (None, &Value::Bits { value, mask }) => (mask, value, value),
+        (None, _) => return None,
     };
     let within = Condition::All(vec![presence(field), Condition::Within(Key::new(field, mask)?, low, high)]);
     // A packet without a tag has a VLAN id and a priority of zero.

@@ -73,6 +73,9 @@ fn split_name(line: &str) -> (&str, &str) {
 
 /// A `#` starts a comment at the start of a word, outside quotes.
 fn without_comment(line: &str) -> &str {
+    if !line.contains('#') {
+        return line;
+    }
     let (mut in_quotes, mut escaped, mut starts_word) = (false, false, true);
     for (index, c) in line.char_indices() {
         match c {

@@ -38,6 +38,9 @@ impl Lists {
 
     /// Replaces the name of each list by its values in parentheses. `field=$name` becomes `field in (…)`.
     pub(super) fn expand(&self, text: &str) -> Result<String, ParseError> {
+        if !text.contains('$') {
+            return Ok(text.to_owned());
+        }
         let (mut expanded, mut rest, mut in_quotes, mut escaped) = (String::new(), text, false, false);
         while let Some(c) = rest.chars().next() {
             let starts_value = expanded.chars().next_back().is_none_or(|c| c.is_whitespace() || "(,=".contains(c));

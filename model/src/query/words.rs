@@ -80,8 +80,8 @@ impl Word {
     /// The words that an entry has. Most have none.
     pub fn of_entry(entry: &Entry) -> impl Iterator<Item = Self> {
         let mut words = Vec::new();
-        for term in entry.packed().filter(|term| matches!(term.field(), Field::TABLE | Field::ACTION | Field::IN_PORT))
-        {
+        let first_terms = entry.packed().take_while(|term| term.field() <= Field::IN_PORT.max(Field::ACTION));
+        for term in first_terms.filter(|term| matches!(term.field(), Field::TABLE | Field::ACTION | Field::IN_PORT)) {
             words.extend(Self::of_value(&Subject::Field(term.field()), &term.unpack().value));
         }
         for (field, text) in entry.others() {

@@ -1,6 +1,6 @@
 //! Turns records into changes to the dataflows' collections. This is the one place where offsets meet steps.
 
-mod keyed;
+mod entry_set;
 mod queries;
 mod rejects;
 mod table;
@@ -68,17 +68,17 @@ impl Ingest {
     }
 
     pub fn entry_count(&self) -> usize {
-        self.flows.values().map(|table| table.entries.entries().count()).sum()
+        self.flows.values().map(Table::len).sum()
     }
 
     /// The live entries of some switches.
     pub fn entries(&self, wants: impl Fn(&SwitchName) -> bool) -> impl Iterator<Item = (SwitchName, Entry)> {
         let tables = self.flows.iter().filter(move |table| wants(table.0));
-        tables.flat_map(|(switch, table)| table.entries.entries().map(|entry| (switch.clone(), entry.clone())))
+        tables.flat_map(|(switch, table)| table.entries().map(|entry| (switch.clone(), entry.clone())))
     }
 
     pub fn flow_keys(&self, switch: &SwitchName) -> FlowKeys {
-        self.flows.get(switch).map(|table| table.keys(switch)).unwrap_or_default()
+        self.flows.get(switch).map(Table::keys).unwrap_or_default()
     }
 
     pub fn take(&mut self, topic: &Topic, records: &[Delivered], now: Moment, batch: &mut Batch) {
@@ -125,7 +125,7 @@ impl Ingest {
         let table = self.flows.entry(switch.clone()).or_insert_with(|| Table::new(record.partition));
         batch.entries.extend(entry.clone().map(|entry| ((switch.clone(), entry), 1)));
         let old = table.set(key, record.partition, entry);
-        if table.entries.is_empty() {
+        if table.len() == 0 {
             self.flows.remove(&switch);
         }
         batch.entries.extend(old.map(|old| ((switch, old), -1)));

@@ -172,19 +172,20 @@ impl<'a> Report<'a> {
             }
         }
         let asked = Vec::from_iter(lines.iter().map(|line| Word::of_query(&line.query)));
-        let has_patterns = lines.iter().any(|line| !Word::patterns_of(&line.query).is_empty());
+        let patterns = Vec::from_iter(lines.iter().map(|line| Word::patterns_of(&line.query)));
+        let has_patterns = patterns.iter().any(|patterns| !patterns.is_empty());
         let mut known = HashSet::default();
         for table in tables.iter().filter(|_| has_patterns || asked.iter().any(|words| !words.is_empty())) {
             known.extend(Word::of_switch(&table.profile()));
             known.extend(table.rows.iter().flat_map(|row| Word::of_entry(&row.entry)));
         }
-        for ((query, line), words) in self.queries.iter_mut().zip(lines).zip(asked) {
+        for (((query, line), words), patterns) in self.queries.iter_mut().zip(lines).zip(asked).zip(patterns) {
             query.breakdown = GroupReport::of(&line.query, tables);
             query.caveats |= words.iter().filter(|word| !known.contains(word)).map(Word::caveat).collect();
             let is_met = |(sort, pattern): &(Word, NamePattern)| {
                 known.iter().any(|word| pattern.fits(word) && word.sort() == *sort)
             };
-            query.caveats |= Caveats::UNKNOWN_NAME.when(!Word::patterns_of(&line.query).iter().all(is_met));
+            query.caveats |= Caveats::UNKNOWN_NAME.when(!patterns.iter().all(is_met));
             query.caveats |= Caveats::STRADDLING.when(query.straddling > 0);
             query.exact = query.caveats.is_empty();
         }

@@ -39,3 +39,10 @@ impl Pulse {
         Assembler::default().push(&[], value).ok()?
     }
 }
+
+#[test]
+fn the_stored_bytes_open() {
+    const SAMPLE: &[u8] = b"\x01\x55\x16\x52\x43\xfd\x18\xe2\xc6\xa9\x00\x00\x00\x01\x07\x02\xfb\xe8\x03";
+    let pulse = Pulse { server: 7, role: Role::Resigned, written: Moment::from_millis(1000) };
+    assert_eq!(Assembler::default().push(b"", SAMPLE), Ok(Some(pulse)));
+}

@@ -21,7 +21,9 @@ pub(super) fn records(queries: &Queries, answers: Vec<Answer>) -> impl Iterator<
             warn!(query = %answer.query, "{} it", counted(answer.straddling, "entry straddles", "entries straddle"));
         }
         for (list, name) in [(&mut answer.missing, "missing"), (&mut answer.suspended, "suspended")] {
-            answer.truncated.extend((list.len() > names).then(|| name.to_owned()));
+            if list.len() > names && !answer.truncated.iter().any(|cut| cut == name) {
+                answer.truncated.push(name.to_owned());
+            }
             list.truncate(names);
         }
         let topic = Topic::Answers(queries.get(&answer.query).and_then(|query| query.spec.topic.clone()));

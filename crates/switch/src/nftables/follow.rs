@@ -81,7 +81,12 @@ impl NftablesSwitch {
             }
         };
         if self.flowtable.is_none_or(|(_, at)| at.elapsed() >= LIST_AT_LEAST_EVERY) {
-            (self.flowtable, self.listed) = (Some((program::has_flowtable(), Instant::now())), None);
+            let has_flowtable = match program::has_flowtable() {
+                // A kernel without flowtables says so in this way.
+                Err(Error::Absent) => false,
+                found => found?,
+            };
+            (self.flowtable, self.listed) = (Some((has_flowtable, Instant::now())), None);
         }
         if self.flowtable.is_some_and(|(has_flowtable, _)| has_flowtable) {
             table.note_flowtable();

@@ -51,8 +51,8 @@ pub(super) fn list_table_with_elements(target: &Target) -> Result<Table, Error> 
 }
 
 /// Whether any table has a flowtable.
-pub(super) fn has_flowtable() -> bool {
-    list(&["-j", "list", "flowtables"]).is_ok_and(|table| table.has_flowtable())
+pub(super) fn has_flowtable() -> Result<bool, Error> {
+    list(&["-j", "list", "flowtables"]).map(|table| table.has_flowtable())
 }
 
 /// The table's named counters alone.

@@ -100,31 +100,30 @@ fn pump(
     news: &Notify,
 ) -> anyhow::Error {
     let mut socket = BufReader::with_capacity(1 << 16, socket);
-    let (mut unfinished, mut unfinished_bytes) = (HashMap::<u32, Message>::default(), 0);
+    let (mut unfinished, mut unfinished_bytes) = (HashMap::<u32, Vec<Vec<u8>>>::default(), 0);
     let mut pass_one = || -> Result<()> {
         let bytes = read_message(&mut socket)?;
         unfinished_bytes = if unfinished.is_empty() { 0 } else { unfinished_bytes } + bytes.len();
         if unfinished_bytes > MAX_REPLY_BYTES {
             bail!("a reply is larger than the limit of {MAX_REPLY_BYTES} bytes");
         }
-        let (xid, part, has_more) = Message::decode(bytes.into())?;
+        // Decoding would compete with a switch on the same host, so a long reply is taken in whole first.
+        if let Some(xid) = Message::unfinished_reply(&bytes) {
+            unfinished.entry(xid).or_default().push(bytes);
+            return Ok(());
+        }
+        let (xid, part, _) = Message::decode(bytes.into())?;
         if let Message::EchoRequest(data) = part {
             let mut reply = Vec::new();
             Request::EchoReply(data).encode(version, xid, &mut reply);
             return Ok(echoes.send(reply)?);
         }
         let is_news = matches!(part, Message::Updates(_) | Message::FlowRemoved(_) | Message::PortStatus);
-        let message = match (!is_news).then(|| unfinished.remove(&xid)).flatten() {
-            Some(mut message) => {
-                message.append(part);
-                message
-            }
-            None => part,
-        };
-        if has_more && !is_news {
-            unfinished.insert(xid, message);
-            return Ok(());
-        }
+        let earlier = (!is_news).then(|| unfinished.remove(&xid)).flatten().unwrap_or_default();
+        let mut parts =
+            earlier.into_iter().map(|bytes| Message::decode(bytes.into()).map(|decoded| decoded.1)).chain([Ok(part)]);
+        let mut message = parts.next().transpose()?.unwrap_or(Message::Other);
+        parts.try_for_each(|part| part.map(|part| message.append(part)))?;
         received.send(Ok((xid, message))).map_err(|_| anyhow!("the connection is closed"))?;
         if is_news {
             news.notify_one();

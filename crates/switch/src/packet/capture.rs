@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{Cursor, Read};
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -15,6 +15,8 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 use crate::packet::{Frame, Link};
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+/// A packet or a block must fit the buffer.
+const BUFFER_BYTES: RangeInclusive<u64> = 1 << 17..=8_000_000;
 
 /// A capture that can be played any number of times. A file is streamed; a pipe has to be kept in memory.
 #[derive(Clone)]
@@ -44,7 +46,7 @@ impl Capture {
     }
 
     fn play_pcap(&self, content: impl Read, visit: &mut dyn FnMut(Frame<'_>) -> ControlFlow<()>) -> Result<()> {
-        let mut reader = PcapReader::new(content).map_err(|_| self.not_a_capture())?;
+        let mut reader = PcapReader::with_capacity(content, self.buffer_bytes()).map_err(|_| self.not_a_capture())?;
         let link = self.link(reader.header().datalink)?;
         let mut played = 0;
         // Raw packets, since real captures break the rules on lengths and times that the checked ones enforce.
@@ -59,7 +61,7 @@ impl Capture {
     }
 
     fn play_pcapng(&self, content: impl Read, visit: &mut dyn FnMut(Frame<'_>) -> ControlFlow<()>) -> Result<()> {
-        let mut reader = PcapNgReader::new(content).map_err(|_| self.not_a_capture())?;
+        let mut reader = PcapNgReader::with_capacity(content, self.buffer_bytes()).map_err(|_| self.not_a_capture())?;
         let mut played = 0;
         while let Some(block) = reader.next_block() {
             let (block, state) = block.map_err(|error| self.damaged(played, error))?;
@@ -79,6 +81,12 @@ impl Capture {
             played += 1;
         }
         Ok(())
+    }
+
+    /// No more than the file calls for, as an agent may play it into thousands of switches at once.
+    fn buffer_bytes(&self) -> usize {
+        let size = self.source.content_size().map_or(u64::MAX, |size| size.saturating_add(1));
+        size.clamp(*BUFFER_BYTES.start(), *BUFFER_BYTES.end()) as usize
     }
 
     fn link(&self, link: DataLink) -> Result<Link> {

@@ -32,6 +32,8 @@ pub(super) struct Account {
     /// All but its counters, which are in `registers`.
     checkpoint: SwitchCheckpoint,
     registers: Registers,
+    /// The latest of the layout's queries, which every report has.
+    counts_up_to: Option<QueryId>,
     through: Moment,
     /// The end of the window that its last growth went to.
     window: Moment,
@@ -80,6 +82,7 @@ impl Account {
             is_registered: false,
             checkpoint,
             registers: Registers::default(),
+            counts_up_to: None,
             through: Moment::default(),
             window: Moment::default(),
             clock: AgentClock::default(),
@@ -105,6 +108,7 @@ impl Account {
         self.registers = Registers::take_from(&mut checkpoint);
         // It may have been stored in a place that is about to be cleared.
         (self.checkpoint, self.is_stored) = (checkpoint, false);
+        self.note_layout();
         self.resume_groups(credits);
         by_switch.into_iter().for_each(|query| self.itemise(query, credits));
     }
@@ -152,8 +156,7 @@ impl Account {
     }
 
     fn report(&self) -> Report {
-        let layout = &self.checkpoint.layout;
-        let counts_up_to = layout.slots.values().map(|epoch| epoch.query).max();
+        let (layout, counts_up_to) = (&self.checkpoint.layout, self.counts_up_to);
         let suspended =
             layout.suspended.iter().filter(|&&query| Some(query) < counts_up_to).map(|&query| (query, true));
         let mut skipped = Vec::from_iter(suspended.chain(self.settling.iter().map(|&query| (query, false))));
@@ -264,6 +267,7 @@ impl Account {
         self.credit_unplanned(reading, catalog, &mut gains);
         self.offer_probe_counters(reading, &mut gains);
         if has_new_layout {
+            self.note_layout();
             self.forget_old_keys(reading, &gains);
         }
 
@@ -294,6 +298,10 @@ impl Account {
         checkpoint.events = reading.earlier_events.saturating_add(reading.events());
         self.is_stored = false;
         gains
+    }
+
+    fn note_layout(&mut self) {
+        self.counts_up_to = self.checkpoint.layout.slots.values().map(|epoch| epoch.query).max();
     }
 
     /// Applies a reading's changes of layout. A counter that one retires is credited under the layout that it had.
@@ -327,11 +335,18 @@ impl Account {
         let sums = self.registers.fold(counters, layout.slots.last_key_value().map_or(0, |last| last.0 + 1));
         // An entry went or was zeroed while no agent was there, and the successor counts on from less.
         gains.gaps.extend(gains.steady_in(layout, &sums.fallen));
-        for (&slot, epoch) in layout.slots.range(..sums.by_slot.len()) {
-            if gains.is_steady(epoch) && !sums.by_slot[slot].is_zero() {
-                gains.counts.push((slot, epoch.query, sums.by_slot[slot]));
-            }
-        }
+        let grown = Vec::from_iter((0..sums.by_slot.len()).filter(|&slot| !sums.by_slot[slot].is_zero()));
+        let is_sparse = grown.len() < layout.slots.len() / 8;
+        let gain = |(&slot, epoch): (&usize, &QueryEpoch)| {
+            let counts = *sums.by_slot.get(slot)?;
+            (!counts.is_zero() && gains.is_steady(epoch)).then_some((slot, epoch.query, counts))
+        };
+        // In a large fleet the slots are not in the cache, so a few lookups beat a pass over all.
+        let gained: Vec<_> = match is_sparse {
+            true => grown.iter().filter_map(|slot| layout.slots.get_key_value(slot)).filter_map(gain).collect(),
+            false => layout.slots.iter().filter_map(gain).collect(),
+        };
+        gains.counts.extend(gained);
     }
 
     /// Takes the layout from a full reading that does not follow the last. Says whether nothing was lost between them.

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use flowme_model::record::{CounterId, LayoutChange, SwitchCheckpoint};
 use flowme_model::{Bitset, Counts, Signature};
 
+use crate::compact_signature::CompactSignature;
+
 /// In order of id, as readings list them.
 #[derive(Default)]
 pub(super) struct Registers(Vec<Register>);
@@ -15,13 +17,7 @@ struct Register {
     counter: CounterId,
     last: Counts,
     /// Nothing once it is retired. Its counts are kept to the end of the reading, as a snapshot may have it again.
-    slots: Option<Slots>,
-}
-
-/// A signature, in whichever form is smaller.
-enum Slots {
-    Listed(Box<[u16]>),
-    Set(Signature),
+    slots: Option<CompactSignature>,
 }
 
 /// What a reading has added to each slot.
@@ -49,7 +45,7 @@ impl Registers {
     }
 
     pub(super) fn signature(&self, counter: CounterId) -> Option<Signature> {
-        self.0[self.find(counter)?].slots.as_ref().map(Slots::to_set)
+        self.0[self.find(counter)?].slots.as_ref().map(CompactSignature::to_set)
     }
 
     /// Whether the counter is there, and not retired.
@@ -93,7 +89,7 @@ impl Registers {
     pub(super) fn open(&mut self, counters: BTreeMap<CounterId, Signature>) {
         let mut new = Vec::new();
         for (counter, signature) in counters {
-            let slots = Some(Slots::new(signature));
+            let slots = Some(CompactSignature::new(&signature));
             match self.find(counter) {
                 Some(position) => self.0[position].slots = slots,
                 None => new.push(Register { counter, last: Counts::ZERO, slots }),
@@ -150,47 +146,6 @@ impl Registers {
 
     fn find(&self, counter: CounterId) -> Option<usize> {
         self.0.binary_search_by_key(&counter, |register| register.counter).ok()
-    }
-}
-
-impl Slots {
-    fn new(signature: Signature) -> Self {
-        let (count, words) = (signature.len(), signature.words().len());
-        if count * size_of::<u16>() > words * size_of::<u64>() || words * 64 > 1 << u16::BITS {
-            return Self::Set(signature);
-        }
-        let mut listed = Vec::with_capacity(count);
-        signature.iter().for_each(|slot| listed.push(slot as u16));
-        Self::Listed(listed.into())
-    }
-
-    fn to_set(&self) -> Signature {
-        match self {
-            // The greatest comes first, so that the set grows once.
-            Self::Listed(slots) => slots.iter().rev().map(|&slot| usize::from(slot)).collect(),
-            Self::Set(signature) => signature.clone(),
-        }
-    }
-
-    fn meets(&self, others: &Bitset) -> bool {
-        match self {
-            Self::Listed(slots) => slots.iter().any(|&slot| others.contains(slot.into())),
-            Self::Set(signature) => !signature.agrees(&Bitset::default(), others),
-        }
-    }
-
-    fn edit(&mut self, edit: impl FnOnce(&mut Signature)) {
-        let mut signature = self.to_set();
-        edit(&mut signature);
-        *self = Self::new(signature);
-    }
-
-    #[inline]
-    fn for_each(&self, visit: impl FnMut(usize)) {
-        match self {
-            Self::Listed(slots) => slots.iter().map(|&slot| usize::from(slot)).for_each(visit),
-            Self::Set(signature) => signature.iter().for_each(visit),
-        }
     }
 }
 

@@ -26,7 +26,9 @@ impl<'a> Cursor<'a> {
 
     /// What is left, after any white space.
     pub(super) fn rest(self) -> &'a str {
-        self.text[self.position..].trim_start()
+        let rest = &self.text[self.position..];
+        // This is called several times for each word, and mostly there is nothing to trim.
+        if rest.as_bytes().first().is_some_and(u8::is_ascii_graphic) { rest } else { rest.trim_start() }
     }
 
     pub(super) fn peek(self) -> Option<char> {
@@ -72,7 +74,8 @@ impl<'a> Cursor<'a> {
 
     fn run_of(self, punctuation: &[u8]) -> &'a str {
         let is_outside = |byte: u8| !byte.is_ascii_alphanumeric() && !punctuation.contains(&byte);
-        &self.rest()[..self.rest().bytes().position(is_outside).unwrap_or(self.rest().len())]
+        let rest = self.rest();
+        &rest[..rest.bytes().position(is_outside).unwrap_or(rest.len())]
     }
 
     /// Moves past so many bytes, and returns their place.
@@ -82,6 +85,7 @@ impl<'a> Cursor<'a> {
         span
     }
 
+    #[inline]
     pub(super) fn take(&mut self, symbol: &str) -> bool {
         self.rest().starts_with(symbol).then(|| self.skip(symbol.len())).is_some()
     }

@@ -127,6 +127,17 @@ impl Message {
         Ok((xid, message, false))
     }
 
+    /// The transaction id of a part of a reply that goes on. The monitor's events are no such parts.
+    pub(crate) fn unfinished_reply(mut bytes: &[u8]) -> Option<u32> {
+        let mut header = || {
+            Ok::<_, Malformed>((bytes.try_get_u32()?, bytes.try_get_u32()?, bytes.try_get_u16()?, bytes.try_get_u16()?))
+        };
+        let (start, xid, part, flags) = header().ok()?;
+        let is_reply =
+            start.to_be_bytes()[1] == kind::MULTIPART_REPLY && ![part::MONITOR, part::EXPERIMENTER].contains(&part);
+        (is_reply && flags & 1 == 1).then_some(xid)
+    }
+
     /// Adds the next part of a reply.
     pub fn append(&mut self, next: Self) {
         match (self, next) {
