@@ -34,7 +34,7 @@ pub(super) struct KafkaArgs {
     settings: Vec<String>,
     /// A file of such settings, or a client.properties for Kafka's Java tools. Flags win over it
     #[arg(long, env = "FLOWME_KAFKA_CONFIG", value_name = "FILE")]
-    kafka_config: Option<Source>,
+    pub(super) kafka_config: Option<Source>,
     /// A file with a token to log in by OAUTHBEARER. It is read again before the token expires
     #[arg(long, env = "FLOWME_KAFKA_TOKEN_FILE", value_name = "FILE")]
     kafka_token_file: Option<PathBuf>,
@@ -167,7 +167,7 @@ pub(super) struct WebArgs {
     listen: Option<Listen>,
     /// A file with the token that clients must give; FLOWME_TOKEN may hold it instead. Any address but loopback needs one
     #[arg(long, env = "FLOWME_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<Source>,
+    pub(super) token_file: Option<Source>,
 }
 
 #[derive(Clone, Copy)]

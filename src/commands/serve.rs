@@ -65,6 +65,10 @@ impl Serve {
         let settings = self.server.settings(self.data.retention(Retention::USUAL));
         let settings = server::Settings { is_standby: self.cluster.standby, ..settings };
         let membership = self.membership(&settings)?;
+        let files = [&self.kafka.kafka_config, &self.cluster.secret_file, &self.web.token_file].into_iter().flatten();
+        for pipe in files.filter(|file| file.file_size().is_none() && (file.is_stdin() || file.path().exists())) {
+            warn!("{pipe} is no plain file, so it will be empty when the server starts over after a failure");
+        }
         let data = self.data.lock()?;
         runtime::until_stopped(async |stop| {
             let web = self.web.start().await?.inspect(|web| info!("the web view is at {}", web.url));

@@ -18,7 +18,7 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 pub struct Source(PathBuf);
 
 impl Source {
-    fn is_stdin(&self) -> bool {
+    pub fn is_stdin(&self) -> bool {
         self.0 == Path::new("-")
     }
 

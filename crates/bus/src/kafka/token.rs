@@ -1,9 +1,10 @@
 //! Tokens for OAUTHBEARER. librdkafka asks for a new one when four fifths of the last one's life have passed.
 
 use std::ffi::{CString, c_char};
+use std::io::Read;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use base64::Engine;
@@ -17,6 +18,8 @@ use rdkafka::types::RDKafkaRespErr;
 
 /// For a token that does not say when it expires.
 const USUAL_LIFE: Duration = Duration::from_secs(300);
+/// The clients wait while the command runs.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub enum TokenSource {
@@ -27,8 +30,8 @@ pub enum TokenSource {
 
 pub(super) struct Tokens {
     source: TokenSource,
-    /// All of a process's clients share a token for the first half of its life, which ends at this moment.
-    last: Mutex<Option<(String, Moment)>>,
+    /// All of a process's clients share a token for the first half of its life, which ends at the first moment.
+    last: Mutex<Option<(String, Moment, Moment)>>,
 }
 
 impl Tokens {
@@ -38,13 +41,17 @@ impl Tokens {
 
     pub(super) fn get(&self) -> Result<OAuthToken, String> {
         let (mut last, now) = (self.last.lock().unwrap_or_else(PoisonError::into_inner), clock::now());
-        let shared = last.clone().filter(|(_, until)| now < *until);
-        let token = shared.as_ref().map_or_else(|| self.fetch(), |(token, _)| Ok(token.clone()))?;
-        let expiry = expiry_of(&token).unwrap_or(now + USUAL_LIFE);
-        if expiry <= now {
-            return Err(format!("the token for Kafka expired at {expiry}"));
-        }
-        *last = shared.or_else(|| Some((token.clone(), now + expiry.since(now) / 2)));
+        let (token, _, expiry) = match last.clone().filter(|(_, until, _)| now < *until) {
+            Some(shared) => shared,
+            None => {
+                let token = self.fetch()?;
+                let expiry = expiry_of(&token).unwrap_or(now + USUAL_LIFE);
+                if expiry <= now {
+                    return Err(format!("the token for Kafka expired at {expiry}"));
+                }
+                last.insert((token, now + expiry.since(now) / 2, expiry)).clone()
+            }
+        };
         // The broker takes the user from the token itself.
         Ok(OAuthToken { token, principal_name: "flowme".to_owned(), lifetime_ms: expiry.millis() as i64 })
     }
@@ -54,11 +61,7 @@ impl Tokens {
             TokenSource::File(path) => std::fs::read(path)
                 .map_err(|error| format!("cannot read the token for Kafka from {}: {error}", path.display()))?,
             TokenSource::Command(command) => {
-                match Command::new("sh").args(["-c", command]).stdin(Stdio::null()).stderr(Stdio::inherit()).output() {
-                    Ok(output) if output.status.success() => output.stdout,
-                    Ok(output) => return Err(format!("--kafka-token-command has failed ({})", output.status)),
-                    Err(error) => return Err(format!("cannot run --kafka-token-command: {error}")),
-                }
+                output_of(command, COMMAND_TIMEOUT).map_err(|why| format!("--kafka-token-command {why}"))?
             }
         };
         let token = String::from_utf8_lossy(bytes.trim_ascii()).into_owned();
@@ -94,9 +97,40 @@ impl Tokens {
     }
 }
 
+fn output_of(command: &str, timeout: Duration) -> Result<Vec<u8>, String> {
+    let cannot_run = |error| format!("cannot be run: {error}");
+    let mut shell = Command::new("sh");
+    let mut child =
+        shell.args(["-c", command]).stdin(Stdio::null()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
+    let ((sender, printed), stdout) = (mpsc::channel(), child.stdout.take());
+    std::thread::spawn(move || {
+        let mut bytes = Vec::new();
+        sender.send(stdout.map_or(Ok(0), |mut stdout| stdout.read_to_end(&mut bytes)).map(|_| bytes))
+    });
+    let printed = printed.recv_timeout(timeout).inspect_err(|_| drop(child.kill()));
+    match (printed, child.wait().map_err(cannot_run)?) {
+        (Err(_), _) => Err(format!("has not ended within {timeout:?}")),
+        (Ok(bytes), status) if status.success() => bytes.map_err(cannot_run),
+        (Ok(_), status) => Err(format!("has failed ({status})")),
+    }
+}
+
 /// The `exp` of a JSON Web Token.
 fn expiry_of(token: &str) -> Option<Moment> {
     let claims = URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
     let seconds = serde_json::from_slice::<serde_json::Value>(&claims).ok()?.get("exp")?.as_f64()?;
     Some(Moment::from_millis((seconds * 1000.0).min(1e14) as u64))
+}
+
+#[test]
+fn a_command_that_hangs_is_given_up() {
+    assert_eq!(output_of("exec sleep 600", Duration::from_millis(10)), Err("has not ended within 10ms".to_owned()));
+}
+
+#[test]
+fn a_shared_token_keeps_its_expiry() {
+    let tokens = Tokens::new(TokenSource::Command("echo token".to_owned()));
+    let first = tokens.get().unwrap().lifetime_ms;
+    std::thread::sleep(Duration::from_millis(5));
+    assert_eq!(tokens.get().unwrap().lifetime_ms, first);
 }

@@ -1,4 +1,4 @@
-//! Writes and reads switch checkpoints. One is whole when its layout has changed, and otherwise leaves the layout out.
+//! Writes and reads switch checkpoints. One is whole when its layout has changed, and most others leave the layout out.
 //!
 //! They are spread over a topic of their own. The first release kept them in the checkpoints topic, and so does a server
 //! that may not have the other.
@@ -16,6 +16,9 @@ use serde::{Deserialize, Serialize};
 
 const WHOLE: &str = "ledger/";
 const COUNTS: &str = "counts/";
+/// A server that has been shut out may still overwrite a whole checkpoint, on which all later ones rest. So one in
+/// this many is whole, which is well within the ten minutes that compaction leaves alone.
+const WHOLE_EVERY: u8 = 8;
 
 /// The number of partitions that the checkpoints are spread over. It stays when the topic gets more.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -44,8 +47,8 @@ pub(super) struct SwitchJournal {
     keeper: Keeper,
     /// For the checkpoints topic, and for the one of their own.
     journals: [(Journal, JournalReader); 2],
-    /// The hash of the layout in each switch's last whole checkpoint.
-    layouts: HashMap<SwitchName, u64>,
+    /// The hash of the layout in each switch's last whole checkpoint, and the number of checkpoints from that one on.
+    layouts: HashMap<SwitchName, (u64, u8)>,
     /// The keys that this process's switches have in the checkpoints topic.
     unspread: BTreeSet<Vec<u8>>,
 }
@@ -60,7 +63,10 @@ impl SwitchJournal {
     pub(super) fn write(&mut self, mut checkpoint: SwitchCheckpoint) -> Vec<Record> {
         let (switch, layout) = (checkpoint.switch.clone(), hash(&checkpoint.layout));
         let (journal, _) = &mut self.journals[usize::from(self.spread.is_some())];
-        let records = if self.layouts.insert(switch.clone(), layout) == Some(layout) {
+        let (last, written) = self.layouts.entry(switch.clone()).or_default();
+        let leaves_layout_out = std::mem::replace(last, layout) == layout && (1..WHOLE_EVERY).contains(written);
+        *written = if leaves_layout_out { *written + 1 } else { 1 };
+        let records = if leaves_layout_out {
             checkpoint.layout = Layout::default();
             journal.append(&format!("{COUNTS}{switch}"), &WithoutLayout(layout, checkpoint), true)
         } else {
@@ -124,4 +130,12 @@ fn the_stored_bytes_open() {
     let spread = Assembler::default().push::<Spread>(b"", SPREAD).unwrap().unwrap();
     let WithoutLayout(hash, checkpoint) = Assembler::default().push(b"", WITHOUT_LAYOUT).unwrap().unwrap();
     assert_eq!((spread.0, hash, checkpoint), (8, 7, SwitchCheckpoint::new("s1".parse().unwrap())));
+}
+
+#[test]
+fn a_whole_checkpoint_comes_again_although_the_layout_stays() {
+    let mut journal = SwitchJournal::new("flowme", Keeper::OF_ALL);
+    let mut is_whole =
+        |_: &u8| journal.write(SwitchCheckpoint::new("s1".parse().unwrap()))[0].key.starts_with(b"ledger");
+    assert_eq!(Vec::from_iter((0..20).filter(&mut is_whole)), [0, 8, 16]);
 }

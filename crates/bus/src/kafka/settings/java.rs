@@ -3,30 +3,35 @@
 use std::collections::BTreeMap;
 
 use openssl::pkcs12::Pkcs12;
+use tracing::warn;
 
 use crate::kafka::token::TokenSource;
 
 type Settings = BTreeMap<String, String>;
 
-/// Java's settings that do not apply here, or that librdkafka reads in another way. Each is the start of a name.
-const INAPPLICABLE: [&str; 16] = [
+/// Java's settings that do not apply here, or that librdkafka reads in another way. A final dot stands for any ending.
+const INAPPLICABLE: [&str; 17] = [
     "partition.assignment.strategy",
     "sasl.client.callback.",
     "sasl.kerberos.",
     "sasl.login.",
     "sasl.oauthbearer.",
     "security.providers",
-    "ssl.cipher.suites",
     "ssl.client.auth",
-    "ssl.enabled.protocols",
     "ssl.engine.factory.",
     "ssl.keymanager.",
     "ssl.keystore.type",
     "ssl.protocol",
     "ssl.provider",
     "ssl.secure.random.",
-    "ssl.trust",
+    "ssl.trustmanager.",
+    "ssl.truststore.location",
+    "ssl.truststore.password",
+    "ssl.truststore.type",
 ];
+
+/// Those whose absence can weaken the connection, or make the login fail.
+const UNSUPPORTED: [&str; 3] = ["sasl.oauthbearer.extensions", "ssl.cipher.suites", "ssl.enabled.protocols"];
 
 /// Returns the source of tokens, if the settings name one. An error never shows a secret.
 pub(super) fn translate(settings: &mut Settings, has_token: bool) -> Result<Option<TokenSource>, String> {
@@ -50,7 +55,11 @@ pub(super) fn translate(settings: &mut Settings, has_token: bool) -> Result<Opti
             }
         },
     };
-    settings.retain(|key, _| !INAPPLICABLE.iter().any(|start| key.starts_with(start)));
+    for key in UNSUPPORTED.into_iter().filter(|key| settings.remove(*key).is_some()) {
+        warn!("going on without the Kafka setting `{key}`, which is not supported");
+    }
+    let is_named = |key: &str, name: &str| if name.ends_with('.') { key.starts_with(name) } else { key == name };
+    settings.retain(|key, _| !INAPPLICABLE.iter().any(|name| is_named(key, name)));
     Ok(token)
 }
 
@@ -59,7 +68,12 @@ fn translate_login(settings: &mut Settings) -> Result<(), String> {
     let words = jaas_words(&config).ok_or("`sasl.jaas.config` has a quote that is not closed")?;
     match words.first().and_then(|class| class.rsplit('.').next()) {
         Some("PlainLoginModule" | "ScramLoginModule") => {}
-        Some("OAuthBearerLoginModule") => return Ok(()),
+        Some("OAuthBearerLoginModule") => {
+            if words.iter().any(|word| word.starts_with("extension_")) {
+                warn!("going on without the extensions in `sasl.jaas.config`, which are not supported");
+            }
+            return Ok(());
+        }
         _ => {
             return Err("`sasl.jaas.config` must name the login module for PLAIN, SCRAM or OAUTHBEARER: Kerberos is \
                 not built in, and a cloud's own login needs OAUTHBEARER with --kafka-token-command"

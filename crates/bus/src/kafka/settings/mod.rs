@@ -32,8 +32,9 @@ const ALIASES: [(&str, &str); 12] = [
 ];
 
 /// The settings that FlowME depends on, with the values that it can take.
-const FIXED: [(&str, &[&str]); 6] = [
+const FIXED: [(&str, &[&str]); 7] = [
     ("acks", &["all", "-1"]),
+    ("delivery.report.only.error", &["false"]),
     ("enable.idempotence", &["true"]),
     ("enable.partition.eof", &["true"]),
     ("isolation.level", &["read_committed"]),
@@ -124,7 +125,10 @@ fn read_file(text: &str, token: &mut Option<TokenSource>) -> Result<BTreeMap<Str
 }
 
 fn with_usual_name((key, value): Setting) -> Setting {
-    (ALIASES.iter().find(|alias| alias.0 == key).map_or(key, |alias| alias.1.to_owned()), value)
+    // librdkafka takes a topic's settings with this prefix too.
+    let known = || ALIASES.into_iter().flat_map(<[_; 2]>::from).chain(FIXED.map(|it| it.0)).chain(INAPPLICABLE);
+    let key = key.strip_prefix("topic.").filter(|&rest| known().any(|name| name == rest)).unwrap_or(&key);
+    (ALIASES.iter().find(|alias| alias.0 == key).map_or(key, |alias| alias.1).to_owned(), value)
 }
 
 fn take_out_fixed(settings: &mut BTreeMap<String, String>) -> Result<()> {
@@ -159,7 +163,14 @@ pub(super) fn refusal(error: KafkaError) -> Error {
             "a Kafka setting has an unknown name, which is not shown as it may be part of a secret".to_owned()
         }
         KafkaError::ClientConfig(_, cause, key, value) => {
-            format!("the Kafka setting `{key}` is refused: {}", cause.replace(&format!("\"{value}\""), "given"))
+            let cause = cause.replace(&format!("\"{value}\""), "given");
+            // Some of its messages have the value without quotes, or a part of it.
+            let rest = cause.replace(&key, "");
+            let shows_value = value.split([',', ' ']).any(|part| part.len() > 2 && rest.contains(part));
+            format!(
+                "the Kafka setting `{key}` is refused: {}",
+                if shows_value { "its value is not valid" } else { &cause }
+            )
         }
         error => format!("the Kafka settings are refused: {error}"),
     })
@@ -198,6 +209,20 @@ mod tests {
     }
 
     #[test]
+    fn a_misspelt_trust_store_is_kept_for_librdkafka_to_refuse() {
+        assert_eq!(read("ssl.truststore.locaton=ca.p12", Some("a"), &[]), "a ssl.truststore.locaton=ca.p12");
+    }
+
+    #[test]
+    fn a_refusal_shows_no_part_of_a_value() {
+        for key in ["sasl.mechanism", "debug", "security.protocol", "linger.ms"] {
+            let error = ClientConfig::new().set(key, "PLAIN,sasl.password=hunter2").create_native_config().err();
+            let message = refusal(error.unwrap()).to_string();
+            assert!(message.contains(key) && !message.contains("hunter2") && !message.contains("PLAIN"), "{message}");
+        }
+    }
+
+    #[test]
     fn a_backslash_in_a_plain_file_stays() {
         assert_eq!(read(r"sasl.password=a\nb", Some("a"), &[]), r"a sasl.password=a\nb");
     }
@@ -210,9 +235,12 @@ mod tests {
 
     #[test]
     fn what_flowme_depends_on_is_refused_by_name() {
-        for (setting, name) in
-            [("enable.partition.eof=false", "`enable.partition.eof`"), ("request.required.acks=1", "`acks`")]
-        {
+        for (setting, name) in [
+            ("enable.partition.eof=false", "`enable.partition.eof`"),
+            ("request.required.acks=1", "`acks`"),
+            ("topic.partitioner=random", "`partitioner`"),
+            ("delivery.report.only.error=true", "`delivery.report.only.error`"),
+        ] {
             assert!(read(setting, Some("a"), &[]).contains(name) && read("", Some("a"), &[setting]).contains(name));
         }
     }
