@@ -1,4 +1,4 @@
-# An agent for the Open vSwitch bridge of each node that has the label flowme/agent=true. It only reads the bridge.
+# An agent for the Open vSwitch bridge of each node that has the label flowme/agent=true.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -37,6 +37,9 @@ spec:
                 fieldRef: {fieldPath: spec.nodeName}
             - name: FLOWME_OVS
               value: br-int
+            # With "true" it counts packets in a probe, which needs no further right. Otherwise it only reads the bridge.
+            - name: FLOWME_PROBE
+              value: "false"
           ports:
             - {name: http, containerPort: 7170}
           livenessProbe:
@@ -55,7 +58,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: secrets, mountPath: /etc/flowme, readOnly: true}
-            - {name: openvswitch, mountPath: /var/run/openvswitch}
+            - {name: openvswitch, mountPath: /var/run/openvswitch, readOnly: true}
       volumes:
         - name: secrets
           secret: {secretName: flowme-agent}

@@ -69,3 +69,18 @@ pub(crate) fn deploy(shell: &Shell) -> Result<()> {
 pub(crate) fn install(shell: &Shell) -> Result<()> {
     Ok(cmd!(shell, ".ci/check-install").run()?)
 }
+
+/// It takes the packages that are in `target/dist`.
+pub(crate) fn units(shell: &Shell) -> Result<()> {
+    as_root(shell, ".ci/check-package")
+}
+
+pub(crate) fn image(shell: &Shell) -> Result<()> {
+    as_root(shell, ".ci/check-image")
+}
+
+fn as_root(shell: &Shell, script: &str) -> Result<()> {
+    let is_root = cmd!(shell, "id --user").read()? == "0";
+    let sudo = if is_root { Vec::new() } else { vec!["sudo", "--preserve-env=PATH,HOME"] };
+    Ok(cmd!(shell, "env {sudo...} {script}").run()?)
+}

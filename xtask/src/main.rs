@@ -1,29 +1,38 @@
-//! `cargo xtask STEP...` runs some of CI's steps, and `cargo xtask ci` all of them.
+//! `cargo xtask package` makes the packages, `cargo xtask ci` runs CI, and `cargo xtask STEP...` some of its steps.
 
+mod background;
 mod checks;
+mod package;
 mod tests;
 
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use xshell::Shell;
+
+use self::background::Background;
+use self::package::Profile;
 
 type Step = fn(&Shell) -> Result<()>;
 
 /// The commit that counts as the last release. Programs written against it, and what it stored, must keep working.
 const RELEASE: &str = "511edd1";
 
-const CI: [(&str, Step); 9] = [
+const STEPS: [(&str, Step); 14] = [
+    ("package", |shell| package::make(shell, Profile::Release)),
+    ("ci", ci),
     ("scripts", checks::scripts),
     ("page", checks::page),
     ("rust", checks::rust),
     ("deny", checks::dependencies),
-    ("semver", checks::semver),
     ("test", tests::without_services),
     ("deploy", checks::deploy),
     ("services", tests::with_services),
-    // This comes last, as it replaces target/debug/flowme.
+    ("semver", checks::semver),
+    ("debug-package", |shell| package::make(shell, Profile::Dev)),
     ("install", checks::install),
+    ("units", checks::units),
+    ("image", checks::image),
 ];
 
 fn main() -> Result<()> {
@@ -31,15 +40,26 @@ fn main() -> Result<()> {
     shell.change_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     // Debian keeps `ip` and `nft` off an ordinary user's path.
     shell.set_var("PATH", format!("{}:/usr/sbin", shell.var("PATH")?));
-    let names = Vec::from_iter(std::env::args().skip(1));
-    let usage = || format!("give `ci`, or some of {}", CI.map(|(name, _)| name).join(", "));
-    anyhow::ensure!(!names.is_empty(), usage());
-    let find = |wanted: &String| CI.into_iter().find(|(name, _)| name == wanted).with_context(usage);
-    let steps = if names == ["ci"] { CI.to_vec() } else { names.iter().map(find).collect::<Result<_>>()? };
-    for (name, step) in steps {
+    run(&shell, &Vec::from_iter(std::env::args().skip(1)))
+}
+
+fn ci(shell: &Shell) -> Result<()> {
+    run(shell, &["scripts", "page", "rust", "deny", "test", "deploy"])?;
+    // The tests with services mostly wait, and these steps only compile.
+    let background = Background::start(shell, &["debug-package", "semver", "install"])?;
+    run(shell, &["services"])?;
+    background.finish()?;
+    run(shell, &["units"])
+}
+
+fn run(shell: &Shell, names: &[impl AsRef<str>]) -> Result<()> {
+    let usage = || format!("give some of {}", STEPS.map(|(name, _)| name).join(", "));
+    ensure!(!names.is_empty(), usage());
+    let find = |wanted: &str| STEPS.into_iter().find(|(name, _)| *name == wanted).with_context(usage);
+    for (name, step) in names.iter().map(|name| find(name.as_ref())).collect::<Result<Vec<_>>>()? {
         println!("\n== {name}");
         let start = Instant::now();
-        step(&shell).with_context(|| format!("the step `{name}` has failed"))?;
+        step(shell).with_context(|| format!("the step `{name}` has failed"))?;
         println!("== {name} took {} s", start.elapsed().as_secs());
     }
     Ok(())
