@@ -10,6 +10,7 @@ mod banks;
 mod breakdowns;
 mod caveats;
 mod cluster;
+mod cookbook;
 mod corpus;
 mod crashes;
 mod deploy;

@@ -64,10 +64,13 @@ impl Process {
     /// Waits for a line of its log.
     #[track_caller]
     pub fn await_log(&self, wanted: &str) -> String {
+        self.log().find(|line| line.contains(wanted)).unwrap_or_else(|| panic!("{wanted:?} was never logged"))
+    }
+
+    /// The next lines of its log, until it ends or the time is up.
+    pub fn log(&self) -> impl Iterator<Item = String> {
         let deadline = Instant::now() + TIMEOUT;
-        let mut lines =
-            std::iter::from_fn(|| self.stderr.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok());
-        lines.find(|line| line.contains(wanted)).unwrap_or_else(|| panic!("{wanted:?} was never logged"))
+        std::iter::from_fn(move || self.stderr.recv_timeout(deadline.checked_duration_since(Instant::now())?).ok())
     }
 
     pub fn id(&self) -> u32 {
