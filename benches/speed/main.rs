@@ -17,6 +17,7 @@ mod plan;
 mod plot;
 mod probe;
 mod process;
+mod questions;
 mod report;
 
 use anyhow::{Result, ensure};
@@ -29,7 +30,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Part = fn(&Bench) -> Result<()>;
 
-const PARTS: [(&str, Part); 24] = [
+const PARTS: [(&str, Part); 25] = [
+    ("questions", questions::against_tcpdump),
     ("interface", probe::against_a_rule_for_each_query),
     ("capture", probe::against_tcpdump),
     ("groups", probe::breakdowns),

@@ -6,6 +6,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use flowme_common::clock;
 use flowme_testkit::{ovs, tap};
 use serde_json::Value;
 
@@ -16,9 +17,10 @@ use crate::process::Running;
 use crate::report::Bound::AtMost;
 use crate::report::{Table, count, ratio, target, time};
 
-const ROUNDS: usize = 5;
+const ROUNDS: u32 = 15;
+const INTERVAL: Duration = Duration::from_secs(1);
 /// One query in so many gets its aggregate request, and the cost is scaled up.
-const SAMPLED: usize = 5;
+const SAMPLED: usize = 20;
 const PACKETS: usize = 200;
 
 /// Milliseconds and bytes.
@@ -30,19 +32,17 @@ pub(crate) fn one_round_of_readings(bench: &Bench) -> Result<()> {
         ">Entries",
         "Wildcards",
         ">Full dump",
+        ">Only reading, the default",
+        ">`--share-counters`",
         ">An aggregate a query",
-        ">Only reading",
-        ">Shared counters",
     ]);
-    let mut narrow = Vec::new();
+    let (mut only_reading, mut narrow) = (Vec::new(), Vec::new());
     for entries in [ENTRIES, 10 * ENTRIES] {
         for wildcards in WILDCARDS {
             let (table, queries) = bench.workload(entries, QUERIES, wildcards)?;
             let ovs = OpenVswitch::start();
             ovs.ofctl(&["--bundle", "add-flows", "br0", &table]);
             let tap = Tap::before(ovs.path("br0.mgmt"));
-            (0..ROUNDS).try_for_each(|_| dump_unread(&tap))?;
-            let dump = typical(&rounds(&tap.take_log(), FLOW_STATS))?;
             for line in std::fs::read_to_string(&queries)?.lines().step_by(SAMPLED) {
                 let query = line.split_once(": ").map_or(line, |named| named.1);
                 ovs.ofctl(&[
@@ -57,18 +57,27 @@ pub(crate) fn one_round_of_readings(bench: &Bench) -> Result<()> {
             let asked = rounds(&tap.take_log(), AGGREGATE);
             let aggregates = asked.iter().fold(Cost(0.0, 0.0), |sum, cost| Cost(sum.0 + cost.0, sum.1 + cost.1));
             let aggregates = Cost(aggregates.0 * SAMPLED as f64, aggregates.1 * SAMPLED as f64);
-            let reading = flowme_round(bench, &ovs, &tap, [&table, &queries], false)?;
-            let shared = flowme_round(bench, &ovs, &tap, [&table, &queries], true)?;
+            let flowme = start_flowme(bench, &ovs, &tap, [&table, &queries], &[])?;
+            let [reading, dump] = readings_and_dumps(&ovs, &tap)?;
+            drop(flowme);
+            let _flowme = start_flowme(bench, &ovs, &tap, [&table, &queries], &["--share-counters"])?;
+            let shared = round_at_rest(&tap)?;
+            only_reading.push(reading.0 / dump.0);
 
             let share = |cost: Cost| format!("{}, {}", ratio(cost.0, dump.0), ratio(cost.1, dump.1));
             let row = [count(entries), wildcards.to_owned(), format!("{}, {:.1} MB", time(dump.0), dump.1 / 1e6)];
-            figures.row(row.into_iter().chain([aggregates, reading, shared].map(share)));
+            figures.row(row.into_iter().chain([reading, shared, aggregates].map(share)));
             narrow.extend((wildcards == "10%").then_some(Cost(shared.0 / dump.0, shared.1 / dump.1)));
         }
     }
     figures.publish("openflow")?;
     let (times, bytes): (Vec<_>, Vec<_>) = narrow.iter().map(|cost| (cost.0, cost.1)).unzip();
-    target("Reading Open vSwitch at 10%: 10,000 and 100,000 entries", &AtMost(0.1, "× a dump's time"), &times)?;
+    target("Only reading Open vSwitch, at each size and rate", &AtMost(1.05, "× a dump's time"), &only_reading)?;
+    target(
+        "With `--share-counters` at 10% wildcards: 10,000 and 100,000 entries",
+        &AtMost(0.1, "× a dump's time"),
+        &times,
+    )?;
     target("The bytes of that", &AtMost(0.1, "× a dump's"), &bytes)
 }
 
@@ -91,21 +100,20 @@ fn dump_unread(tap: &Tap) -> Result<()> {
     }
 }
 
-/// Lets FlowME come to rest on the bridge, checks its answers against the entries' own counts, and measures a round.
-fn flowme_round(
+/// Starts FlowME on the bridge, and checks its answers against the entries' own counts.
+fn start_flowme(
     bench: &Bench,
     ovs: &OpenVswitch,
     tap: &Tap,
     [table, queries]: [&str; 2],
-    shares: bool,
-) -> Result<Cost> {
+    flags: &[&str],
+) -> Result<Running> {
     let sums = || -> Result<Vec<u64>> {
         let plan = json(&["plan", &bench.write("dump", &ovs.ofctl(&["dump-flows", "br0"]))?, "--queries", queries])?;
         Ok(plan["queries"].as_array().into_iter().flatten().filter_map(|query| query["packets"].as_u64()).collect())
     };
-    let run =
-        [FLOWME, "run", "--json", "--lattice", "none", "--ovs", &tap.target, "--queries", queries, "--share-counters"];
-    let flowme = Running::start(&run[..run.len() - usize::from(!shares)])?;
+    let run = [FLOWME, "run", "--json", "--ovs", &tap.target, "--queries", queries];
+    let flowme = Running::start(&[&run, flags].concat())?;
     let before = sums()?;
     let window = || flowme.complete_window(before.len());
     window()?;
@@ -118,13 +126,32 @@ fn flowme_round(
         answers.iter().map(|answer| answer["total_packets"].as_u64()).eq(expected.iter().copied().map(Some))
     };
     ensure!((0..60).any(|_| window().is_ok_and(is_exact)), "FlowME's totals differ from the entries' own counts");
+    Ok(flowme)
+}
 
+/// FlowME reads at the end of each window, and a dump is taken in the middle of each. So both find the caches as cold.
+fn readings_and_dumps(ovs: &OpenVswitch, tap: &Tap) -> Result<[Cost; 2]> {
+    std::os::unix::fs::symlink(ovs.path("br0.mgmt"), ovs.path("peer"))?;
+    let peer = Tap::before(ovs.path("peer"));
+    for round in 0..=ROUNDS {
+        let now = clock::now();
+        sleep((now - INTERVAL / 2).next_boundary(INTERVAL).since(now - INTERVAL / 2));
+        if round == 0 {
+            tap.take_log();
+        }
+        dump_unread(&peer)?;
+    }
+    Ok([typical(&rounds(&tap.take_log(), FLOW_STATS))?, typical(&rounds(&peer.take_log(), FLOW_STATS))?])
+}
+
+/// A round on shared counters, once no entry is read any more.
+fn round_at_rest(tap: &Tap) -> Result<Cost> {
     for _ in 0..10 {
         tap.take_log();
-        sleep(ROUNDS as u32 * Duration::from_secs(1));
+        sleep(5 * INTERVAL);
         let log = tap.take_log();
-        if !shares || log.iter().all(|passed| passed.part == Some(GROUP_STATS)) {
-            return typical(&rounds(&log, if shares { GROUP_STATS } else { FLOW_STATS }));
+        if log.iter().all(|passed| passed.part == Some(GROUP_STATS)) {
+            return typical(&rounds(&log, GROUP_STATS));
         }
     }
     anyhow::bail!("FlowME did not come to rest")

@@ -1,9 +1,9 @@
-//! `flowme plan`, as a whole process.
+//! `flowme plan`, as a whole process. The floor has one thread, so both get one core.
 
 use anyhow::{Result, ensure};
 
 use crate::harness::{Bench, ENTRIES, FLOWME, QUERIES, WILDCARDS, planned};
-use crate::process::{output, peak_memory, times};
+use crate::process::{on_one_core, output, peak_memory, times};
 use crate::report::Bound::AtMost;
 use crate::report::{Table, count, ratio, target, time};
 
@@ -19,13 +19,13 @@ pub(crate) fn against_the_floor(bench: &Bench) -> Result<()> {
         ensure!(output(&plan)? == output(&batched)?, "the plan differs in batches");
 
         let tuned = [&bench.floor, &table, &queries, "--tuned"];
-        let round = times(101, [&tuned[..3], &plan, &batched, &tuned])?;
+        let round = on_one_core(|| times(101, [&tuned[..3], &plan, &batched, &tuned]))?;
         figures.row([wildcards.to_owned()].into_iter().chain(round.map(time)).chain([ratio(round[1], round[3])]));
         rounds.push(round);
     }
     figures.publish("plan")?;
     let ratios = |column: usize| Vec::from_iter(rounds.iter().map(|round| round[column] / round[0]));
-    target("`plan`, at 90%, 50% and 10% wildcards", &AtMost(3.0, "× the floor"), &ratios(1))?;
+    target("`plan` on one core, at 90%, 50% and 10% wildcards", &AtMost(2.0, "× the floor"), &ratios(1))?;
     target("The same with `--batch 100`", &AtMost(5.0, "× the floor"), &ratios(2))
 }
 

@@ -121,6 +121,17 @@ pub(crate) fn times<const N: usize>(rounds: usize, commands: [&[&str]; N]) -> Re
     Ok(times.map(median))
 }
 
+/// Does some work with this thread, and every process that it starts, held to one core.
+pub(crate) fn on_one_core<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let thread = std::process::id().to_string();
+    let allowed = output(&["taskset", "--cpu-list", "--pid", &thread])?;
+    let all = allowed.trim_end().rsplit(' ').next().unwrap_or_default();
+    let pin = |cores| output(&["taskset", "--cpu-list", "--pid", cores, &thread]);
+    pin(all.split([',', '-']).next().unwrap_or_default())?;
+    let outcome = work();
+    pin(all).and(outcome)
+}
+
 /// A command's peak memory in MiB, by GNU time.
 pub(crate) fn peak_memory(command: &[&str]) -> Result<f64> {
     let report = tempfile::NamedTempFile::new()?;

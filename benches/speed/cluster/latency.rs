@@ -28,7 +28,7 @@ pub(crate) fn latency(bench: &Bench) -> Result<()> {
     let fleet = Fleet::of(AGENTS, bench)?;
     let site = Site::start(&fleet)?;
     let (producer, consumer) = site.private_topic(TOPIC)?;
-    let _server = site.serve(&["--lattice=none"])?;
+    let _server = site.serve(&[])?;
     let agents = site.agents(&fleet, &["--log=debug", "--churn", &CHURN.to_string()])?;
 
     round_trips(&producer, &consumer, WARM_UP)?;

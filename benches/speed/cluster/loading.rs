@@ -31,7 +31,8 @@ pub(crate) fn loading(bench: &Bench) -> Result<()> {
         let alone = site.serve(&[]).and_then(|_server| bytes_of_a_start(&site, &fleet, "alone", bench))?;
         site.send_tables(&fleet)?;
         let [floor] = times(21, [&[&bench.floor, fleet.table(0), &fleet.queries]])?;
-        let [(first, memory), (restart, _)] = [start(&site, &fleet)?, start(&site, &fleet)?];
+        let [[first, busy, memory], [restart, _, restarted]] = [start(&site, &fleet)?, start(&site, &fleet)?];
+        let memory = memory.max(restarted);
 
         let mut leader = site.serve(&["--standby"])?;
         let beside = bytes_of_a_start(&site, &fleet, "beside", bench)?;
@@ -51,9 +52,13 @@ pub(crate) fn loading(bench: &Bench) -> Result<()> {
         of_restart.push(killed / restart);
         after_stop.push(stopped / WINDOW_MILLIS);
         if switches == SWITCHES {
-            let per_entry = first / fleet.entries() as f64 / (floor / ENTRIES as f64);
-            target("Loading them from Kafka, in `serve`", &AtMost(3.0, "× the floor's time per entry"), &[per_entry])?;
-            target("The peak memory of that", &AtMost(200.0, " bytes an entry"), &[memory])?;
+            let per_entry = busy / fleet.entries() as f64 / (floor / ENTRIES as f64);
+            target(
+                "Loading 1,000 switches from Kafka, in processor time",
+                &AtMost(3.0, "× the floor's time per entry"),
+                &[per_entry],
+            )?;
+            target("The server's peak memory, with 1,000 switches", &AtMost(200.0, " bytes an entry"), &[memory])?;
             target("An agent's start beside 1,000 switches", &AtMost(1.5, "× its bytes alone"), &[beside / alone])?;
         }
     }
@@ -63,13 +68,13 @@ pub(crate) fn loading(bench: &Bench) -> Result<()> {
     target("The pause after a clean stop", &AtMost(2.0, " windows"), &after_stop)
 }
 
-/// The time until it serves, and its peak memory for each entry.
-fn start(site: &Site, fleet: &Fleet) -> Result<(f64, f64)> {
+/// The time until it serves, the processor time of that, and its peak memory for each entry.
+fn start(site: &Site, fleet: &Fleet) -> Result<[f64; 3]> {
     let (server, took) = timed(|| site.serve(&[]));
     let (server, entries) = (server?, fleet.entries() as f64);
-    let memory = Memory::of(server.id())?.peak / entries;
+    let (busy, memory) = (1000.0 * server.processor_time()?, Memory::of(server.id())?.peak / entries);
     site.await_counters(fleet.switches, |switch| Ok(fleet.counters(switch)))?;
-    Ok((took, memory))
+    Ok([took, busy, memory])
 }
 
 /// The longest time between two windows' answers, from before the leader ends until its standby has all plans.

@@ -5,7 +5,8 @@ use std::net::TcpListener;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use flowme_model::record::{encode_flow, encode_query};
+use flowme_model::record::encode_query;
+use flowme_model::{Entry, SwitchName};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
@@ -88,14 +89,12 @@ impl Site {
 
     /// Publishes an entry of a switch under a number, or removes that key.
     pub(super) fn send_flow(&self, switch: usize, number: usize, flow: Option<&str>) -> Result<()> {
-        let name = Fleet::name(switch);
-        let value = flow.map(|flow| format!(r#"{{"switch":"{name}","flow":"{flow}"}}"#));
-        self.send(
-            "flows",
-            (switch % PARTITIONS) as i32,
-            &format!("{name}/{number:032x}"),
-            value.as_ref().map(String::as_bytes),
-        )
+        self.send_under(&Fleet::name(switch), (switch % PARTITIONS) as i32, &format!("{number:032x}"), flow)
+    }
+
+    fn send_under(&self, switch: &SwitchName, partition: i32, id: &str, flow: Option<&str>) -> Result<()> {
+        let value = flow.map(|flow| format!(r#"{{"switch":"{switch}","flow":"{flow}"}}"#));
+        self.send("flows", partition, &format!("{switch}/{id}"), value.as_ref().map(String::as_bytes))
     }
 
     /// Publishes the fleet's tables under the keys that their agents would give them.
@@ -104,11 +103,11 @@ impl Site {
         for switch in 0..fleet.switches {
             let (name, table) = (Fleet::name(switch), fleet.table(switch));
             if !tables.contains_key(table) {
-                tables.insert(table, entries_in(table)?);
+                let spell = |entry: &Entry| (entry.id().to_string(), entry.to_string());
+                tables.insert(table, Vec::from_iter(entries_in(table)?.iter().map(spell)));
             }
-            for entry in &tables[table] {
-                let (key, value) = (format!("{name}/{}", entry.id()), encode_flow(&name, entry));
-                self.send("flows", (switch % PARTITIONS) as i32, &key, Some(&value))?;
+            for (id, flow) in &tables[table] {
+                self.send_under(&name, (switch % PARTITIONS) as i32, id, Some(flow))?;
             }
         }
         Ok(self.producer.flush(TIMEOUT)?)
@@ -152,7 +151,7 @@ impl Drop for Site {
 }
 
 /// The first of two free ports in a row.
-pub(super) fn free_ports() -> Result<u16> {
+fn free_ports() -> Result<u16> {
     let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
     (20_000..30_000).step_by(2).find(|&port| is_free(port) && is_free(port + 1)).context("no port is free")
 }

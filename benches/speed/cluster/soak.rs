@@ -19,7 +19,7 @@ const MILLIONS: usize = 10;
 pub(crate) fn soak(bench: &Bench) -> Result<()> {
     let fleet = Fleet::of(SWITCHES, bench)?;
     let site = Site::start(&fleet)?;
-    let server = site.serve(&["--lattice=none"])?;
+    let server = site.serve(&[])?;
     let tables: Vec<String> =
         (0..SWITCHES).map(|switch| std::fs::read_to_string(fleet.table(switch))).collect::<Result<_, _>>()?;
 
@@ -58,8 +58,9 @@ pub(crate) fn soak(bench: &Bench) -> Result<()> {
         figures.row([count(millions * 1_000_000)].into_iter().chain(cells));
     }
     figures.publish("soak")?;
-    let growth = [memory[MILLIONS].now / memory[1].now, memory[MILLIONS].peak / memory[1].peak];
-    target("Memory after ten million changes: at rest, peak", &AtMost(1.1, "× that after one million"), &growth)
+    let bound = AtMost(1.1, "× that after one million");
+    target("Peak memory after ten million changes", &bound, &[memory[MILLIONS].peak / memory[1].peak])?;
+    target("The memory at rest then", &bound, &[memory[MILLIONS].now / memory[1].now])
 }
 
 fn with_source(flow: &str, number: u32) -> String {

@@ -42,7 +42,7 @@ pub(crate) fn cost_per_packet(bench: &Bench) -> Result<()> {
 
 /// The milliseconds for each packet. The largest total must come to `counted`.
 fn play(flags: &[&str], counted: usize) -> Result<f64> {
-    let run = [FLOWME, "run", "--json", "--log=debug", "--lattice=none", "--repeat", &PLAYS.to_string()];
+    let run = [FLOWME, "run", "--json", "--log=debug", "--repeat", &PLAYS.to_string()];
     let run = Running::start(&[&run[..], flags].concat())?;
     let line = run.await_log("played packets")?;
     let seconds: f64 = line.rsplit_once("seconds=").context("the log gives no time")?.1.parse()?;

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::{Workload, frames_in, write_capture};
 use crate::harness::{Bench, FLOWME};
-use crate::process::{output, times};
+use crate::process::{on_one_core, output, times};
 use crate::report::Bound::AtMost;
 use crate::report::{Table, ratio, target, time};
 
@@ -30,7 +30,7 @@ pub(crate) fn against_tcpdump(bench: &Bench) -> Result<()> {
             output(&tcpdump)?.trim() == format!("{packets} packets"),
             "tcpdump finds another number than {packets}"
         );
-        let [theirs, ours] = times(7, [&tcpdump, &flowme])?;
+        let [theirs, ours] = on_one_core(|| times(7, [&tcpdump, &flowme]))?;
         figures.row([name.to_owned(), time(theirs), time(ours), ratio(ours, theirs)]);
         ratios.push(ours / theirs);
     }

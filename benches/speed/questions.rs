@@ -1,0 +1,38 @@
+//! How many of an operator's questions about OVN get the true answer, in each way of counting.
+
+use anyhow::Result;
+use flowme_testkit::ovn::Ovn;
+use flowme_testkit::questions::{QUESTIONS, Traffic};
+use flowme_testkit::total;
+
+use crate::harness::{Bench, FLOWME};
+use crate::process::Running;
+use crate::report::{Table, count};
+
+pub(crate) fn against_tcpdump(bench: &Bench) -> Result<()> {
+    let queries = bench.write("questions", &QUESTIONS.map(|question| question.0).join("\n"))?;
+    let mut figures = Table::new(&["Way of counting", ">Exact", ">Flagged as not exact", ">Wrong without a flag"]);
+    for (way, flags) in [("Only reading, the default", &[][..]), ("`--probe`", &["--probe"])] {
+        let (ovn, mut traffic) = (Ovn::start(), Traffic::with_seed(1));
+        let run = [FLOWME, "run", "--json", "--ovs", &ovn.ovs.path("br-int.mgmt"), "--queries", &queries];
+        let flowme = Running::start(&[&run, flags].concat())?;
+        flowme.complete_window(QUESTIONS.len())?;
+        traffic.send(&ovn);
+        ovn.ovs.settle();
+        flowme.answers_for(std::time::Duration::from_secs(2))?;
+
+        let mut outcomes = [0; 3];
+        for (answer, (_, vms, filter)) in flowme.complete_window(QUESTIONS.len())?.iter().zip(QUESTIONS) {
+            let is_true = total(answer) == traffic.count(vms, filter);
+            outcomes[if answer["exact"] != true {
+                1
+            } else if is_true {
+                0
+            } else {
+                2
+            }] += 1;
+        }
+        figures.row([way.to_owned()].into_iter().chain(outcomes.map(count)));
+    }
+    figures.publish("questions")
+}
