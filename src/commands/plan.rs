@@ -21,7 +21,7 @@ use crate::output::{self, Table};
 #[derive(Args)]
 #[command(after_help = "Example: ovs-ofctl dump-flows br-int | flowme plan - --queries examples/edge.queries")]
 pub(super) struct Plan {
-    /// Output of `ovs-ofctl dump-flows`, input for `add-flows`, `nft -j list ruleset`, or ClassBench rules; `-` is standard input
+    /// Output of `ovs-ofctl dump-flows`, input for `add-flows`, `nft -j list ruleset`, `iptables-save -c`, or ClassBench rules; `-` is standard input
     #[arg(value_name = "FILE", required = true)]
     files: Vec<Source>,
     /// The queries, one `name: expression` a line

@@ -10,6 +10,17 @@ use anyhow::Result;
 use xshell::{Shell, cmd};
 
 pub(crate) const DIST: &str = "target/dist";
+/// These keep their places, so that the links between them hold.
+const MANUAL: [&str; 8] = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "LICENSE-APACHE",
+    "LICENSE-MIT",
+    "docs",
+    "examples",
+    "deploy/monitoring",
+    "crates/fleet/src/history/index/schema.sql",
+];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(Clone, Copy)]
@@ -56,7 +67,7 @@ fn install(shell: &Shell, binary: &Path, prefix: &Path, licences: &str) -> Resul
     }
     let (manual, units) = (prefix.join("share/doc/flowme"), shell.create_dir(prefix.join("lib/systemd"))?);
     shell.write_file(manual.join("LICENSE-THIRD-PARTY"), licences)?;
-    cmd!(shell, "cp -r README.md LICENSE-APACHE LICENSE-MIT docs examples deploy/monitoring {manual}").quiet().run()?;
+    cmd!(shell, "cp -r --parents {MANUAL...} {manual}").quiet().run()?;
     cmd!(shell, "cp -r deploy/systemd {units}/system").quiet().run()?;
     // The builder's umask must not decide who can read them.
     Ok(cmd!(shell, "chmod -R u=rwX,go=rX {prefix}").quiet().run()?)
