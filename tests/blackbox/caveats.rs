@@ -135,3 +135,20 @@ fn an_entry_without_a_count_of_bytes_keeps_its_packets() {
     let query = &flowme(&["plan", "--json", &table, "--query", "all: any"]).succeed().json()["queries"][0];
     assert_eq!(json!([query["packets"], query["bytes"], query["caveats"]]), json!([5, 0, ["uncounted"]]));
 }
+
+/// A switch's entries and its profile are on different topics, so the server may read the entries first.
+#[test]
+fn entries_that_overtake_their_switchs_labels_leave_no_caveat() {
+    let broker = Broker::new();
+    broker.add_query("core", "not switch.role=edge and nw_dst=10.9.9.9");
+    let agent = |switch| broker.agent(switch, &["--flows", "examples/edge.flows", "--label", "role=edge"]);
+    let (_server, mut watch, first) = (broker.serve("1"), broker.watch(), agent("s1"));
+    first.await_log("counting");
+    watch.await_complete("core");
+
+    broker.produce("flows", "s2/early", Some(&json!({"switch": "s2", "flow": "ip"}).to_string()));
+    watch.await_json(|answer| answer["straddling"] == 1 && answer["caveats"] == json!(["straddling"]));
+    let _second = agent("s2");
+    let answer = watch.await_json(|answer| answer["complete"] == true && answer["straddling"] == 0);
+    assert_eq!(answer["caveats"], json!([]));
+}

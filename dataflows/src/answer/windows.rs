@@ -27,6 +27,7 @@ pub(super) struct Fleet<'scope> {
     pub(super) queries: Collection<'scope, LiveQuery>,
     pub(super) switches: Collection<'scope, SwitchName>,
     pub(super) straddling: Collection<'scope, QueryId>,
+    pub(super) provisional_straddling: Collection<'scope, QueryId>,
     pub(super) caveats: Collection<'scope, (QueryId, Caveats)>,
 }
 
@@ -46,6 +47,7 @@ pub(super) fn close<'scope>(
         updates(fleet.queries.clone()).map(|(query, n)| Input::Query(query, n)),
         updates(fleet.switches).map(|(switch, n)| Input::Switch(switch, n)),
         updates(fleet.straddling).map(|(query, n)| Input::Straddling(query, n)),
+        updates(fleet.provisional_straddling).map(|(query, n)| Input::ProvisionalStraddling(query, n)),
         updates(fleet.caveats).map(|((query, caveats), n)| Input::Caveats(query, caveats, n)),
     ]);
     let mut windows = Windows::default();
@@ -72,6 +74,7 @@ enum Input {
     Query(LiveQuery, isize),
     Switch(SwitchName, isize),
     Straddling(QueryId, isize),
+    ProvisionalStraddling(QueryId, isize),
     Caveats(QueryId, Caveats, isize),
 }
 
@@ -116,6 +119,7 @@ impl Windows {
                     self.reports.insert(report.switch.clone(), report);
                 }
                 Input::Straddling(query, n) => self.doubts.straddle(query, n),
+                Input::ProvisionalStraddling(query, n) => self.doubts.straddle_provisionally(query, n),
                 Input::Caveats(query, caveats, n) => self.doubts.raise(query, caveats, n),
                 Input::Growth(credit, growth) => self.pending.entry(credit.window).or_default().push((credit, growth)),
                 Input::Group(change) => self.groups.add(change),
@@ -125,6 +129,7 @@ impl Windows {
                 Input::Event(_) => {}
             }
         }
+        self.doubts.end_step();
         let has_removals = queries.iter().any(|(_, change)| *change < 0);
         self.catalog.apply(queries);
 

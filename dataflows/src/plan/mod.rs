@@ -52,6 +52,8 @@ pub struct Planned<'scope> {
     pub sizes: Events<'scope, (SwitchName, Option<PlanSize>)>,
     /// A switch and a query, once for each of the switch's entries that straddles the query.
     pub straddling: Collection<'scope, (SwitchName, QueryId)>,
+    /// The part of that which is on switches without a profile, and so without an agent that counts.
+    pub(crate) provisional_straddling: Collection<'scope, QueryId>,
     /// What else speaks against taking a query's sum of entries on a switch for its traffic there.
     pub caveats: Collection<'scope, (SwitchName, QueryId, Caveats)>,
     /// A query and a caveat, once for each field or name of it that nothing in the fleet has.
@@ -120,6 +122,9 @@ pub fn plan<'scope>(
             &outputs,
             |output| if let Output::Caveats(caveats, n) = output { Some((caveats, n)) } else { None },
         ),
+        provisional_straddling: collection(&outputs, |output| {
+            if let Output::ProvisionalStraddling(query, n) = output { Some((query, n)) } else { None }
+        }),
         straddling: collection(
             &outputs,
             |output| if let Output::Straddling(pair, n) = output { Some((pair, n)) } else { None },

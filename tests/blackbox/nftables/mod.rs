@@ -163,9 +163,11 @@ fn a_successor_whose_first_listing_fails_counts_nothing_twice() {
     broker.add_query("one", "tp_dst=1001");
     watch.await_json(|answer| answer["query"] == "one");
 
-    // Opening the table takes two listings.
+    // Opening the table takes two listings of it.
     let calls = scratch.path("calls");
-    nftables.intercept(&format!(r#"[ "$2" != monitor ] && echo >>{calls} && [ $(wc -l <{calls}) = 3 ] && exit 1"#));
+    nftables.intercept(&format!(
+        r#"[ "$2" != monitor -a "$3" != flowtables ] && echo >>{calls} && [ $(wc -l <{calls}) = 3 ] && exit 1"#
+    ));
     let _second = agent(&broker, &nftables, &[]);
     assert_eq!(settled(&mut watch, "low"), (30, 0));
 }
