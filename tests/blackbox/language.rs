@@ -60,15 +60,12 @@ fn a_field_or_name_that_nothing_has_is_a_caveat_until_something_has_it() {
     broker.add_query("field", "switch=s2,colour=red");
     let _first = broker.agent("s1", &["--flows", &scratch.file("s1", "ip actions=drop")]);
     let mut await_verdict = |query: &str, caveats: &[&str]| {
-        watch.await_json(|it| it["query"] == query && it["complete"] == true && it["caveats"] == json!(caveats))
+        watch.await_json(|it| it["query"] == query && it["complete"] == true && it["caveats"] == json!(caveats))["exact"].clone()
     };
-    assert_eq!(await_verdict("name", &["unknown_name"])["exact"], false);
-    assert_eq!(await_verdict("field", &["unknown_field", "unknown_name"])["exact"], false);
+    assert_eq!(await_verdict("name", &["unknown_name"]), false);
+    assert_eq!(await_verdict("field", &["unknown_field", "unknown_name"]), false);
     let _second = broker.agent("s2", &["--flows", &scratch.file("s2", "ip,colour=blue actions=drop")]);
-    // On a busy machine a query may reach a switch late, which is a gap.
-    for answer in [await_verdict("name", &[]), await_verdict("field", &[])] {
-        assert_eq!(answer["exact"], answer["gaps"] == 0);
-    }
+    assert_eq!([await_verdict("name", &[]), await_verdict("field", &[])], [true, true]);
 }
 
 #[test]
