@@ -21,18 +21,15 @@ pub(crate) fn against_tcpdump(bench: &Bench) -> Result<()> {
         ovn.ovs.settle();
         flowme.answers_for(std::time::Duration::from_secs(2))?;
 
-        let mut outcomes = [0; 3];
+        let [mut exact, mut flagged, mut wrong] = [0; 3];
         for (answer, (_, vms, filter)) in flowme.complete_window(QUESTIONS.len())?.iter().zip(QUESTIONS) {
-            let is_true = total(answer) == traffic.count(vms, filter);
-            outcomes[if answer["exact"] != true {
-                1
-            } else if is_true {
-                0
-            } else {
-                2
-            }] += 1;
+            match (answer["exact"] == true, total(answer) == traffic.count(vms, filter)) {
+                (true, true) => exact += 1,
+                (false, _) => flagged += 1,
+                (true, false) => wrong += 1,
+            }
         }
-        figures.row([way.to_owned()].into_iter().chain(outcomes.map(count)));
+        figures.row([way.to_owned()].into_iter().chain([exact, flagged, wrong].map(count)));
     }
     figures.publish("questions")
 }
