@@ -28,12 +28,7 @@ pub(crate) struct Fleet {
 
 impl Fleet {
     pub(crate) fn of(switches: usize, bench: &Bench) -> Result<Self> {
-        Self::asked(QUERIES, switches, bench)
-    }
-
-    /// A fleet with so many queries.
-    pub(crate) fn asked(queries: usize, switches: usize, bench: &Bench) -> Result<Self> {
-        let queries = bench.workload(ENTRIES, queries, "50%")?.1;
+        let queries = bench.workload(ENTRIES, QUERIES, "50%")?.1;
         let table =
             |seed| bench.table(ENTRIES, seed).and_then(|table| Ok((table.clone(), bench.grounds(&table, &queries)?)));
         Ok(Self { switches, tables: (1..=TABLES.min(switches)).map(table).collect::<Result<_>>()?, queries })
