@@ -53,11 +53,13 @@ fn a_switch_that_joins_while_no_server_runs_is_missing_until_it_counts_and_leave
     let joined = jiff::Timestamp::now();
     table.send(53, 100, 1);
     await_readings(&broker, 15);
+    let restarted = jiff::Timestamp::now();
     let _server = broker.serve("1");
-    let is_later =
-        |answer: &serde_json::Value| answer["end"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() > joined;
-    assert_eq!(watch.await_json(is_later)["missing"], json!(["s"]));
-    assert_eq!(watch.await_json(|answer| answer["complete"] == true)["gaps"], 1);
+    let end_of = |answer: &serde_json::Value| answer["end"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+    // After a slow restart, one long window covers the outage, and the switch may be counting by its end.
+    let counted = watch.await_json(|answer| end_of(answer) > joined && answer["missing"] != json!(["s"]));
+    assert!(end_of(&counted) > restarted, "{counted}");
+    assert_eq!([&counted["complete"], &counted["gaps"]], [&json!(true), &json!(1)]);
 }
 
 #[test]
