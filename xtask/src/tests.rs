@@ -5,6 +5,9 @@ use xshell::{Shell, cmd};
 
 use crate::RELEASE;
 
+/// These tests mostly wait for Open vSwitch to collect its counts, so more of them run at once than there are cores.
+const WAITING: [&str; 3] = ["open_vswitch_read::", "open_vswitch_shared::", "probes::open_vswitch::"];
+
 /// The README's command. It uses rdkafka's mock cluster.
 pub(crate) fn without_services(shell: &Shell) -> Result<()> {
     Ok(cmd!(shell, "cargo test --locked").run()?)
@@ -30,7 +33,9 @@ pub(crate) fn with_services(shell: &Shell) -> Result<()> {
 
 fn on_kafka(shell: &Shell) -> Result<()> {
     cmd!(shell, "cargo test --locked --test blackbox -- cluster::").run()?;
-    let ignored = cmd!(shell, "cargo test --locked --no-fail-fast -- --ignored --show-output");
+    cmd!(shell, "cargo test --locked --no-fail-fast -- --ignored --test-threads=8 {WAITING...}").run()?;
+    let skipped = WAITING.map(|filter| format!("--skip={filter}"));
+    let ignored = cmd!(shell, "cargo test --locked --no-fail-fast -- --ignored --show-output {skipped...}");
     // The data sets are not part of the repository: docs/testing.md lists them.
     let corpus = shell.current_dir().join(shell.var("FLOWME_CORPUS").unwrap_or_else(|_| "../shared/data".to_owned()));
     let Ok(corpus) = corpus.canonicalize() else {

@@ -31,6 +31,8 @@ pub(super) trait Fixture {
     fn send(&self, port: u32, frames: &[Vec<u8>]);
     /// Waits until the counts have all that was sent.
     fn settle(&self) {}
+    /// Readies the switch for many packets that each have a key of their own.
+    fn expect_scan(&self) {}
 }
 
 /// A switch that outlives its agent.
@@ -97,6 +99,11 @@ impl Fixture for OpenVswitch {
 
     fn settle(&self) {
         self.0.settle();
+    }
+
+    /// Each key that it learns makes it revalidate every datapath flow, which would take minutes.
+    fn expect_scan(&self) {
+        self.0.vsctl("set Open_vSwitch . other_config:flow-limit=20");
     }
 }
 

@@ -139,6 +139,7 @@ pub(super) fn groups_count_on_while_no_agent_is_there<F: Lasting>() {
 
 pub(super) fn a_scan_takes_only_so_many_keys<F: Fixture>() {
     let (mut case, sources) = (Case::start(F::start(), 600, 0), limits::LEARNT_KEYS as u32 + 1000);
+    case.fixture.expect_scan();
     case.fleet.add_query("scan", "ip by nw_src top 1");
     case.add(Filter::Term("any".to_owned(), Vec::new()));
     case.await_counting();
