@@ -1,4 +1,4 @@
-//! `flowme lattice` and the lattice dataflow, against one batch run of pyfim.
+//! `flowme lattice` and the lattice dataflow, against one batch run of pyfim. That has one thread, so both get one core.
 
 use anyhow::{Context, Result, ensure};
 use differential_dataflow::input::Input;
@@ -7,7 +7,7 @@ use flowme_model::SwitchName;
 use timely::dataflow::ProbeHandle;
 
 use crate::harness::{Bench, ENTRIES, FLOWME, QUERIES, ROOT, corpus, entries_in, json, median, queries_in, timed};
-use crate::process::{output, peak_memory, times};
+use crate::process::{on_one_core, output, peak_memory, times};
 use crate::report::Bound::AtMost;
 use crate::report::{Table, count, section, target, time};
 
@@ -20,15 +20,17 @@ pub(crate) fn against_pyfim(bench: &Bench) -> Result<()> {
     let mushroom = bench.write("mushroom.dat", &unpacked)?;
 
     let (on_table, on_mushroom) = (Peer::on(&table)?, Peer::on(&mushroom)?);
-    let [listed, batched, mushroom_listed, mushroom_ordered] = times(
-        5,
-        [
-            &[FLOWME, "lattice", &table, "--no-edges"],
-            &[FLOWME, "lattice", &table, "--queries", &queries, "--batch", &BATCH.to_string()],
-            &[FLOWME, "lattice", &mushroom, "--no-edges"],
-            &[FLOWME, "lattice", &mushroom],
-        ],
-    )?;
+    let [listed, batched, mushroom_listed, mushroom_ordered] = on_one_core(|| {
+        times(
+            5,
+            [
+                &[FLOWME, "lattice", &table, "--no-edges"],
+                &[FLOWME, "lattice", &table, "--queries", &queries, "--batch", &BATCH.to_string()],
+                &[FLOWME, "lattice", &mushroom, "--no-edges"],
+                &[FLOWME, "lattice", &mushroom],
+            ],
+        )
+    })?;
     let rounds: Vec<_> = (0..5).map(|_| add_and_remove(&table, &queries)).collect::<Result<_>>()?;
     let [added, removed] = [0, 1].map(|phase| median(rounds.iter().map(|round| round[phase].iter().sum())));
 

@@ -44,6 +44,10 @@ impl Running {
         Ok(window)
     }
 
+    pub(crate) fn next_answer(&self) -> Result<Answer> {
+        Ok(Answer::decode(self.printed.recv_timeout(TIMEOUT).context("no answer came")?.as_bytes())?)
+    }
+
     /// The answers that are printed in some time, each with the moment at which it was.
     pub(crate) fn answers_for(&self, time: Duration) -> Result<Vec<(Moment, Answer)>> {
         let deadline = Instant::now() + time;

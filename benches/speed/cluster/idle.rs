@@ -6,10 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::AGENTS;
-use super::scale::agents;
+use super::scale::{agents, processor_times};
 use super::site::Site;
 use crate::harness::{Bench, ENTRIES, QUERIES};
-use crate::process::Running;
 use crate::report::Bound::AtMost;
 use crate::report::{Table, count, target};
 
@@ -40,11 +39,9 @@ fn shares_of_a_core(bench: &Bench, queries: usize, processes: usize) -> Result<[
     let is_answering = || site.spawn(&["watch", "--json"])?.complete_window(queries);
     is_answering()?;
 
-    let busy =
-        || anyhow::Ok([server.processor_time()?, agents.iter().map(Running::processor_time).sum::<Result<_>>()?]);
-    let before = busy()?;
+    let before = processor_times(&server, &agents)?;
     sleep(DURATION);
-    let after = busy()?;
+    let after = processor_times(&server, &agents)?;
     is_answering()?;
     Ok([0, 1].map(|role| 100.0 * (after[role] - before[role]) / DURATION.as_secs_f64()))
 }

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use flowme_common::clock;
 use flowme_model::record::Answer;
-use flowme_model::{Counts, Moment};
+use flowme_model::{Counts, Moment, SwitchName};
 
 use super::site::Site;
 use crate::harness::{Bench, ENTRIES, FLOWME, QUERIES, median};
@@ -41,6 +42,11 @@ pub(super) fn agents(
     (0..agents).map(start).collect()
 }
 
+/// The seconds that the server has used, and those of all agents.
+pub(super) fn processor_times(server: &Running, agents: &[Running]) -> Result<[f64; 2]> {
+    Ok([server.processor_time()?, agents.iter().map(Running::processor_time).sum::<Result<_>>()?])
+}
+
 pub(crate) fn ten_thousand_switches(bench: &Bench) -> Result<()> {
     let (table, queries) = bench.workload(100, QUERIES, "50%")?;
     // Each switch gets a packet a second, for long enough that the first is still at it five minutes after the last starts.
@@ -56,18 +62,19 @@ pub(crate) fn ten_thousand_switches(bench: &Bench) -> Result<()> {
         &capture,
         "--queries",
         &queries,
+        "--query=all: any",
     ])?;
     let alone = alone.lines().map(|line| Answer::decode(line.as_bytes())).collect::<Result<Vec<_>, _>>()?;
     let times = |Counts { packets, bytes, .. }| Counts::new(packets * SWITCHES as u64, bytes * SWITCHES as u64);
     let expected = BTreeMap::from_iter(alone.iter().map(|answer| (&answer.query, times(answer.total()))));
 
     let site = Site::with_queries(&queries)?;
+    output(&[FLOWME, "query", "add", "all", "any", "--by-switch", "--brokers", &site.brokers])?;
     let server = site.serve(&[])?;
     let agents = agents(&site, bench, &table, (AGENTS, SWITCHES / AGENTS), &["--pcap", &capture, "--rate=1"])?;
     let watch = site.spawn(&["watch", "--json", "q1"])?;
     watch.answers_for(Duration::from_secs(10))?;
-    let busy =
-        || anyhow::Ok([server.processor_time()?, agents.iter().map(Running::processor_time).sum::<Result<_>>()?]);
+    let busy = || processor_times(&server, &agents);
     let (before, windows, after) = (busy()?, watch.answers_for(Duration::from_secs(SECONDS as u64))?, busy()?);
     let last = agents.last().context("there is no agent")?;
     (0..SWITCHES / AGENTS).try_for_each(|_| last.await_log("played the capture").map(drop))?;
@@ -76,6 +83,8 @@ pub(crate) fn ten_thousand_switches(bench: &Bench) -> Result<()> {
     let totals = BTreeMap::from_iter(totals.iter().map(|(_, answer)| (&answer.query, (answer.total(), answer.gaps))));
 
     let exact = expected.iter().filter(|(query, counts)| totals.get(*query) == Some(&(**counts, 0))).count();
+    let share = alone.iter().rfind(|answer| answer.query.as_str() == "all").context("no answer")?.total();
+    let exact_shares = summed_shares(&site, "all")?.into_values().filter(|&sum| sum == share).count();
     let complete = windows.iter().filter(|(_, answer)| answer.complete).count();
     let delays = Vec::from_iter(windows.iter().map(delay));
     let mut figures = Table::new(&["Figure", ">Measured"]);
@@ -85,6 +94,7 @@ pub(crate) fn ten_thousand_switches(bench: &Bench) -> Result<()> {
     for (figure, measured) in [
         ("Complete windows", format!("{complete} of {}", windows.len())),
         ("Exact totals", format!("{} of {}", count(exact), count(expected.len()))),
+        ("Exact shares of a query `--by-switch`", format!("{} of {}", count(exact_shares), count(SWITCHES))),
         ("From a window's end to its answer", time(median(delays.clone()))),
         ("The longest of those", time(delays.into_iter().fold(0.0, f64::max))),
         ("The server", format!("{}, {}", cores(0), memory(&server)?)),
@@ -93,8 +103,22 @@ pub(crate) fn ten_thousand_switches(bench: &Bench) -> Result<()> {
         figures.row([figure.to_owned(), measured]);
     }
     figures.publish("many")?;
-    let shares = [complete as f64 / windows.len() as f64, exact as f64 / expected.len() as f64].map(|it| 100.0 * it);
-    target("10,000 switches: complete windows, exact totals", &AtLeast(100.0, "%"), &shares)
+    let percents = [(complete, windows.len()), (exact, expected.len()), (exact_shares, SWITCHES)]
+        .map(|(some, all)| 100.0 * some as f64 / all as f64);
+    target("10,000 switches: complete windows, exact totals, exact shares", &AtLeast(100.0, "%"), &percents)
+}
+
+/// Each switch's shares of a query, over all of its windows.
+fn summed_shares(site: &Site, query: &str) -> Result<BTreeMap<SwitchName, Counts>> {
+    let (watch, now) = (site.spawn(&["watch", "--json", "--from-beginning", query])?, clock::now());
+    let mut sums = BTreeMap::<_, Counts>::new();
+    loop {
+        let answer = watch.next_answer()?;
+        answer.switches.into_iter().flatten().for_each(|(switch, share)| *sums.entry(switch).or_default() += share);
+        if answer.end >= now {
+            return Ok(sums);
+        }
+    }
 }
 
 fn delay((printed, answer): &(Moment, Answer)) -> f64 {
