@@ -141,7 +141,7 @@ impl Planner {
         let counter = self.next_counter;
         self.next_counter = counter.next();
         if !draft.is_whole {
-            draft.layout.opened.push((counter, self.refinement.without_keys(signature)));
+            draft.layout.opened.push((counter, self.refinement.without_keys(signature.clone())));
         }
         counter
     }

@@ -55,8 +55,7 @@ impl Refinement {
     }
 
     /// A signature as a plan has it.
-    pub(super) fn without_keys(&self, signature: &Signature) -> Signature {
-        let mut signature = signature.clone();
+    pub(super) fn without_keys(&self, mut signature: Signature) -> Signature {
         self.remove_keys(&mut signature);
         signature
     }

@@ -71,9 +71,7 @@ impl Planner {
         let mut draft = self.probing.snapshot(version);
         draft.layout.admitted.extend(self.epochs.iter().map(|(&slot, &epoch)| (slot, epoch)));
         draft.layout.opened.extend(
-            self.grounds
-                .iter()
-                .map(|ground| (ground.counter, self.refinement.without_keys(&ground.signature.to_set()))),
+            self.grounds.iter().map(|ground| (ground.counter, self.refinement.without_keys(ground.signature.to_set()))),
         );
         draft.layout.opened.sort_unstable_by_key(|opened| opened.0);
         let counters = (0..self.rows.len()).map(|row| self.grounds.counters(self.rows.places(row).unwrap_or_default()));

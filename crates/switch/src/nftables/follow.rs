@@ -82,7 +82,7 @@ impl NftablesSwitch {
         };
         if self.flowtable.is_none_or(|(_, at)| at.elapsed() >= LIST_AT_LEAST_EVERY) {
             let has_flowtable = match program::has_flowtable() {
-                // A kernel without flowtables says so in this way.
+                // Flowtables that cannot be found offload nothing.
                 Err(Error::Absent) => false,
                 found => found?,
             };

@@ -41,8 +41,8 @@ impl Connection {
         socket.write_all(&hello)?;
         socket.set_read_timeout(Some(HELLO_TIMEOUT))?;
         let version = match Message::decode(read_message(&mut socket)?.into()) {
-            Ok((_, Message::Hello(Some(version)), _)) => version,
-            Ok((_, Message::Hello(None) | Message::Refusal(_), _)) => {
+            Ok((_, Message::Hello(Some(version)))) => version,
+            Ok((_, Message::Hello(None) | Message::Refusal(_))) => {
                 bail!("it speaks neither OpenFlow 1.3 nor 1.4; on Open vSwitch, add one to the bridge's `protocols`")
             }
             _ => bail!("it does not speak OpenFlow"),
@@ -112,7 +112,7 @@ fn pump(
             unfinished.entry(xid).or_default().push(bytes);
             return Ok(());
         }
-        let (xid, part, _) = Message::decode(bytes.into())?;
+        let (xid, part) = Message::decode(bytes.into())?;
         if let Message::EchoRequest(data) = part {
             let mut reply = Vec::new();
             Request::EchoReply(data).encode(version, xid, &mut reply);

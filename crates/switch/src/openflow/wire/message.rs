@@ -98,8 +98,8 @@ impl fmt::Display for Refusal {
 }
 
 impl Message {
-    /// Reads one whole message. Returns its transaction id, its content, and whether another part follows.
-    pub fn decode(mut bytes: Bytes) -> Result<(u32, Self, bool), Malformed> {
+    /// Reads one whole message. Returns its transaction id and its content.
+    pub fn decode(mut bytes: Bytes) -> Result<(u32, Self), Malformed> {
         let (version, kind, _, xid) =
             (bytes.try_get_u8()?, bytes.try_get_u8()?, bytes.try_get_u16()?, bytes.try_get_u32()?);
         let message = match kind {
@@ -119,12 +119,12 @@ impl Message {
                 _ => Self::Other,
             },
             kind::MULTIPART_REPLY => {
-                let (part, flags, _) = (bytes.try_get_u16()?, bytes.try_get_u16()?, bytes.try_get_u32()?);
-                return Ok((xid, multipart(version == Version::V14 as u8, part, bytes)?, flags & 1 == 1));
+                let (part, _flags, _) = (bytes.try_get_u16()?, bytes.try_get_u16()?, bytes.try_get_u32()?);
+                multipart(version == Version::V14 as u8, part, bytes)?
             }
             _ => Self::Other,
         };
-        Ok((xid, message, false))
+        Ok((xid, message))
     }
 
     /// The transaction id of a part of a reply that goes on. The monitor's events are no such parts.

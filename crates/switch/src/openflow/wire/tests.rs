@@ -107,7 +107,7 @@ fn unknown_fields_become_text_and_their_order_does_not_matter() {
 fn lengths_that_lie_are_refused() {
     let reply =
         |body: &[u8]| Message::decode([&[4, 19, 0, 0, 0, 0, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0], body].concat().into());
-    assert_eq!(reply(&[]), Ok((1, Message::Flows(vec![]), false)));
+    assert_eq!(reply(&[]), Ok((1, Message::Flows(vec![]))));
     assert!(reply(&[0, 0, 0, 0]).is_err() && reply(&[0, 200, 0, 0]).is_err() && reply(&[0, 4, 0, 0]).is_err());
     assert!(length_of(&[4, 0, 0, 7, 0, 0, 0, 0]).is_err());
 }
