@@ -28,9 +28,9 @@ impl Dispatcher {
     pub(super) async fn open(bus: &Bus, switches: &Switches, backlogs: &BTreeMap<SwitchName, Backlog>) -> Result<Self> {
         let plans = earliest(backlogs.values().map(|backlog| &backlog.plans.ends)).routed_by(switches);
         let claims = earliest(backlogs.values().map(|backlog| &backlog.claims.ends)).keys_of(switches);
-        let both = bus.patient().subscribe_to_both([(Topic::Assignments, plans), (Topic::Switches, claims)]).await?;
-        let route = |subscription| Route { subscription, outlets: BTreeMap::new() };
-        Ok(Self { plans: route(both.0), claims: route(both.1) })
+        let both = bus.patient().subscribe_together([(Topic::Assignments, plans), (Topic::Switches, claims)]).await?;
+        let [plans, claims] = both.map(|subscription| Route { subscription, outlets: BTreeMap::new() });
+        Ok(Self { plans, claims })
     }
 
     /// The inboxes for the plans and the claims that come after a switch's backlog.

@@ -204,15 +204,21 @@ impl Bus {
         }
     }
 
-    /// Follows two topics on one client. Both must be read, as either holds the other up, and the first gets any error.
+    /// Follows some topics on one client. All must be read, as each holds the others up, and the first gets any error.
     /// They are only for `next`: rdkafka does not say in which topic a reader has reached the end.
-    pub async fn subscribe_to_both(&self, both: [(Topic, Selection); 2]) -> Result<(Subscription, Subscription)> {
+    pub async fn subscribe_together<const N: usize>(
+        &self,
+        topics: [(Topic, Selection); N],
+    ) -> Result<[Subscription; N]> {
+        let mut all = Vec::new();
         if let Self::Kafka(kafka, wait) = self {
-            let mut both = kafka.subscribe(both.into(), *wait).await?;
-            return Ok((both.remove(0), both.remove(0)));
+            all = kafka.subscribe(topics.into(), *wait).await?;
+        } else {
+            for (topic, selection) in topics {
+                all.push(self.subscribe(topic, selection).await?);
+            }
         }
-        let [one, other] = both.map(|(topic, selection)| self.subscribe(topic, selection));
-        tokio::try_join!(one, other)
+        Ok(std::array::from_fn(|_| all.remove(0)))
     }
 
     /// The offsets that each of a topic's partitions has.

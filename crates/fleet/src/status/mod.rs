@@ -1,6 +1,7 @@
 //! The fleet as its topics show it, from outside the server. So it looks the same from every process.
 
 mod answers;
+mod load;
 mod overview;
 mod pulse;
 mod shares;
@@ -9,23 +10,24 @@ mod view;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use flowme_bus::{Bus, Result, Selection, Start, Subscription, Topic};
+use flowme_bus::{Bus, Result, Start, Topic};
 use flowme_model::QueryName;
-use flowme_model::record::{Answer, Offsets, QuerySpec};
+use flowme_model::record::{Answer, QuerySpec};
 use tokio::sync::broadcast;
 use tracing::debug;
 
 pub use self::answers::AnswerFeed;
+use self::load::{Loaded, lagging_ends, load};
 pub use self::overview::{Overview, QueryRow, State, SwitchRow};
 pub use self::pulse::{Pulse, Role};
 pub use self::shares::answer_records;
 pub use self::view::View;
-use self::view::{LAGGING_TOPICS, REJECTS_KEPT};
-use crate::StoredFleet;
 
 /// A subscriber that is more windows behind than this misses some.
 const WINDOWS_QUEUED: usize = 16;
+/// Measuring the lag takes two requests for each partition, so it is done less often while there is none.
 const LAG_EVERY: Duration = Duration::from_secs(4);
+const NO_LAG_EVERY: Duration = Duration::from_secs(13);
 /// Long enough for every process to have written a heartbeat.
 const HEARTBEAT_WAIT: Duration = Duration::from_millis(1500);
 
@@ -37,71 +39,15 @@ pub struct StatusFollower {
     answers: broadcast::Sender<Arc<[Answer]>>,
 }
 
-struct Followed {
-    queries: Subscription,
-    switches: Subscription,
-    heartbeats: Subscription,
-    rejects: Subscription,
-}
-
-impl Followed {
-    async fn open(bus: &Bus, view: &mut View) -> Result<Self> {
-        let all = |topic| bus.subscribe(topic, Selection::all());
-        let (mut queries, mut switches, mut rejects) = tokio::try_join!(
-            all(Topic::Queries),
-            all(Topic::Switches),
-            tail(bus, Topic::Rejects, REJECTS_KEPT as i64)
-        )?;
-        let records = queries.catch_up().await?;
-        for query in StoredFleet::overwritten_queries(bus, &records).await {
-            view.set_query(query.name, Some(query.spec), -1);
-        }
-        view.take(&Topic::Queries, records);
-        view.take(&Topic::Switches, switches.catch_up().await?);
-        view.take(&Topic::Rejects, rejects.catch_up().await?);
-        // How far back each process's last heartbeat lies depends on their number and size.
-        let mut records = 8;
-        loop {
-            let mut heartbeats = tail(bus, Topic::Heartbeats, records).await?;
-            let read = heartbeats.catch_up().await?;
-            let is_all = (read.len() as i64) < records || records > 4096;
-            view.take(&Topic::Heartbeats, read);
-            if is_all || view.has_all_heartbeats() {
-                return Ok(Self { queries, switches, heartbeats, rejects });
-            }
-            records *= 8;
-        }
-    }
-}
-
-async fn tail(bus: &Bus, topic: Topic, records: i64) -> Result<Subscription> {
-    let starts =
-        (0..).zip(bus.extents(&topic).await?).map(|(partition, all)| (partition, all.start.max(all.end - records)));
-    bus.subscribe(topic, Start::At(starts.collect()).into()).await
-}
-
-async fn ends(bus: &Bus) -> Result<Vec<Offsets>> {
-    let mut all = Vec::new();
-    for topic in &LAGGING_TOPICS {
-        let extents = (0..).zip(bus.extents(topic).await?);
-        all.push(
-            extents
-                .filter(|(_, extent)| !extent.is_empty())
-                .map(|(partition, extent)| (partition, extent.end))
-                .collect(),
-        );
-    }
-    Ok(all)
-}
-
 /// The fleet as it is now.
 pub async fn glance(bus: &Bus) -> Result<View> {
-    let (mut view, ends) = (View::default(), ends(bus).await?);
-    let mut followed = Followed::open(bus, &mut view).await?;
+    let ends = lagging_ends(bus).await?;
+    let Loaded { mut view, heartbeats, .. } = load(bus).await?;
     // What seems to be lag may only have come since the last heartbeat.
+    let mut heartbeats = bus.subscribe(Topic::Heartbeats, heartbeats).await?;
     let deadline = tokio::time::Instant::now() + HEARTBEAT_WAIT;
     while view.measure_lag(&ends) > 0
-        && let Ok(records) = tokio::time::timeout_at(deadline, followed.heartbeats.next()).await
+        && let Ok(records) = tokio::time::timeout_at(deadline, heartbeats.next()).await
     {
         view.take(&Topic::Heartbeats, records?);
     }
@@ -134,8 +80,15 @@ impl StatusFollower {
 
     /// Returns only if it fails.
     pub async fn follow(&self) -> Result<()> {
-        let mut view = View::default();
-        let mut topics = Followed::open(&self.bus.patient(), &mut view).await?;
+        let Loaded { view, queries, switches, rejects, heartbeats } = load(&self.bus).await?;
+        let topics = [
+            (Topic::Queries, queries),
+            (Topic::Switches, switches),
+            (Topic::Rejects, rejects),
+            (Topic::Heartbeats, heartbeats),
+        ];
+        let [mut queries, mut switches, mut rejects, mut heartbeats] =
+            self.bus.patient().subscribe_together(topics).await?;
         let mut feed = AnswerFeed::new(self.bus.patient(), Start::End);
         let mut wanted = Some(view.answer_topics());
         *self.view() = view;
@@ -146,10 +99,12 @@ impl StatusFollower {
                     feed.follow(topic).await.unwrap_or_else(|error| debug!("cannot follow some answers: {error:#}"));
                 }
                 let (topic, records) = tokio::select! {
-                    records = topics.queries.next() => (Topic::Queries, records?),
-                    records = topics.switches.next() => (Topic::Switches, records?),
-                    records = topics.heartbeats.next() => (Topic::Heartbeats, records?),
-                    records = topics.rejects.next() => (Topic::Rejects, records?),
+                    // A failure's cause comes with the queries.
+                    biased;
+                    records = queries.next() => (Topic::Queries, records?),
+                    records = switches.next() => (Topic::Switches, records?),
+                    records = heartbeats.next() => (Topic::Heartbeats, records?),
+                    records = rejects.next() => (Topic::Rejects, records?),
                     answers = feed.next() => {
                         let answers: Arc<[Answer]> = answers?.into();
                         self.view().take_answers(&answers);
@@ -171,11 +126,14 @@ impl StatusFollower {
 
     async fn follow_lag(&self) {
         loop {
-            if let Ok(ends) = ends(&self.bus).await {
+            let mut pause = LAG_EVERY;
+            if let Ok(ends) = lagging_ends(&self.bus).await {
                 tokio::time::sleep(HEARTBEAT_WAIT).await;
-                self.view().measure_lag(&ends);
+                if self.view().measure_lag(&ends) == 0 {
+                    pause = NO_LAG_EVERY;
+                }
             }
-            tokio::time::sleep(LAG_EVERY).await;
+            tokio::time::sleep(pause).await;
         }
     }
 }

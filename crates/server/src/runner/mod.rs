@@ -32,6 +32,8 @@ use crate::standby::{News, Standby};
 const CHECKPOINT_PART_EVERY: Duration = Duration::from_millis(30_000 / CHECKPOINT_PARTS as u64);
 /// A little under a second, so that windows of a second each get a heartbeat.
 const HEARTBEAT_PAUSE: Duration = Duration::from_millis(900);
+/// A window's end and its readings come close together, and each step has a fixed cost. So they wait for each other.
+const LONGEST_GATHERING: Duration = Duration::from_millis(10);
 pub const LOADING_STEPS: u64 = 128;
 
 #[derive(Clone)]
@@ -203,13 +205,20 @@ impl Server {
 
     /// Publishes heartbeats until there is a reason for a step.
     async fn wait_for_work(&mut self, deadline: Moment, stop: &CancellationToken) -> Result<()> {
+        let interval = self.windowing.interval;
+        let (gathering, mut gathered) = (LONGEST_GATHERING.min(interval / 100), None);
         loop {
             let is_committing = self.publish_heartbeat_unless_committing().await?;
             tokio::select! {
                 next = self.subscriptions.next() => {
                     let (topic, records) = next?;
                     self.take(&topic, &records);
+                    if topic == Topic::Readings {
+                        gathered.get_or_insert_with(|| Instant::now() + gathering);
+                        continue;
+                    }
                 }
+                () = tokio::time::sleep_until(gathered.unwrap_or_else(Instant::now)), if gathered.is_some() => {}
                 Some(news) = async { Some(self.standby.as_mut()?.next().await) } => {
                     within_timeout(stop, self.hear(news?)).await?;
                 }
@@ -219,7 +228,7 @@ impl Server {
                     continue;
                 }
                 () = self.peers.step_wanted() => {}
-                () = clock::sleep_until(deadline, self.windowing.interval), if self.peers.process.leads() => {}
+                () = clock::sleep_until(deadline + gathering, interval + gathering), if self.peers.process.leads() => {}
                 () = stop.cancelled() => {}
             }
             return Ok(());
