@@ -26,14 +26,16 @@ pub struct AnswerFeed {
     sender: mpsc::Sender<Result<Vec<Delivered>>>,
     receiver: mpsc::Receiver<Result<Vec<Delivered>>>,
     gathered: Vec<Answer>,
+    /// When those are to be shown. It outlasts a cancelled wait, or frequent other news would hold them back for good.
+    due: Option<Instant>,
     shares: ShareReader,
 }
 
 impl AnswerFeed {
     pub fn new(bus: Bus, start: Start) -> Self {
         let (sender, receiver) = mpsc::channel(1);
-        let (topics, readers, gathered, shares) = Default::default();
-        Self { bus, start, has_end: false, topics, readers, sender, receiver, gathered, shares }
+        let (topics, readers, gathered, due, shares) = Default::default();
+        Self { bus, start, has_end: false, topics, readers, sender, receiver, gathered, due, shares }
     }
 
     /// A feed that ends at the present.
@@ -78,7 +80,7 @@ impl AnswerFeed {
                 },
             }
         }
-        let deadline = Instant::now() + GATHER;
+        let deadline = *self.due.get_or_insert_with(|| Instant::now() + GATHER);
         while let Ok(records) = timeout_at(deadline, self.receiver.recv()).await {
             self.gather(records)?;
             if Instant::now() >= deadline {
@@ -86,9 +88,10 @@ impl AnswerFeed {
             }
         }
         self.gathered.sort_by_key(|answer| answer.end);
-        if let Err(error) = self.shares.complete(&self.bus, &mut self.gathered).await {
+        if let Err(error) = self.shares.complete(&self.bus, &mut self.gathered, deadline).await {
             warn!("some switches' shares are left out: {error}");
         }
+        self.due = None;
         Ok(std::mem::take(&mut self.gathered))
     }
 

@@ -43,6 +43,9 @@ pub struct StatusFollower {
 pub async fn glance(bus: &Bus) -> Result<View> {
     let ends = lagging_ends(bus).await?;
     let Loaded { mut view, heartbeats, .. } = load(bus).await?;
+    if view.measure_lag(&ends) == 0 {
+        return Ok(view);
+    }
     // What seems to be lag may only have come since the last heartbeat.
     let mut heartbeats = bus.subscribe(Topic::Heartbeats, heartbeats).await?;
     let deadline = tokio::time::Instant::now() + HEARTBEAT_WAIT;

@@ -52,10 +52,10 @@ pub(super) struct ShareReader {
 }
 
 impl ShareReader {
-    /// The answers are in order of their windows. One whose shares cannot be had stays marked as cut. Nothing is lost if
-    /// the wait is cancelled.
-    pub(super) async fn complete(&mut self, bus: &Bus, answers: &mut [Answer]) -> Result<()> {
-        let deadline = Instant::now() + LONGEST_WAIT;
+    /// The answers are in order of their windows. One whose shares cannot be had soon after it was `due` stays marked as
+    /// cut. Nothing is lost if the wait is cancelled.
+    pub(super) async fn complete(&mut self, bus: &Bus, answers: &mut [Answer], due: Instant) -> Result<()> {
+        let deadline = due + LONGEST_WAIT;
         for answer in answers.iter_mut().filter(|answer| answer.truncated.iter().any(|list| list == LIST)) {
             let (window, Some(shares)) = (answer.figures().window(), &mut answer.switches) else { continue };
             self.unclaimed.retain(|(end, _), _| *end >= answer.end);
@@ -93,20 +93,42 @@ mod tests {
     use super::*;
     use crate::status::AnswerFeed;
 
-    #[tokio::test]
-    async fn no_share_of_ten_thousand_switches_is_lost() {
+    fn answer_of_ten_thousand_switches() -> Answer {
         let share = |number| (format!("{number:0>200}").parse().unwrap(), Counts::new(number, 1500 * number));
         let shares: BTreeMap<SwitchName, Counts> = (1..=10_000).map(share).collect();
         let (sum, now) = (shares.values().copied().sum(), Moment::from_millis(1000));
         let query = LiveQuery::new(QueryId::new(1), "q".parse().unwrap(), now, QuerySpec::new("any".parse().unwrap()));
         let mut answer = Answer::new(&query, now, now + LONGEST_WAIT, sum, sum);
         answer.switches = Some(shares);
+        answer
+    }
 
-        let (bus, records) = (Bus::in_process(), answer_records(Topic::Answers(None), answer.clone(), 900_000));
-        assert!(records.len() > 1 && records.iter().all(|record| record.value.as_ref().unwrap().len() <= 900_000));
+    async fn feed_of(records: Vec<Record>) -> AnswerFeed {
+        let bus = Bus::in_process();
         let mut feed = AnswerFeed::new(bus.clone(), Start::End);
         feed.follow(None).await.unwrap();
         bus.publish(records).await.unwrap();
-        assert!(feed.next().await.unwrap() == [answer]);
+        feed
+    }
+
+    #[tokio::test]
+    async fn no_share_of_ten_thousand_switches_is_lost() {
+        let answer = answer_of_ten_thousand_switches();
+        let records = answer_records(Topic::Answers(None), answer.clone(), 900_000);
+        assert!(records.len() > 1 && records.iter().all(|record| record.value.as_ref().unwrap().len() <= 900_000));
+        assert!(feed_of(records).await.next().await.unwrap() == [answer]);
+    }
+
+    #[tokio::test]
+    async fn an_answer_whose_shares_never_come_is_shown_as_cut_however_often_the_wait_is_cancelled() {
+        let mut records = answer_records(Topic::Answers(None), answer_of_ten_thousand_switches(), 900_000);
+        records.retain(|record| record.topic != Topic::Shares);
+        let mut feed = feed_of(records).await;
+        for _ in 0..1000 {
+            if let Ok(answers) = tokio::time::timeout(LONGEST_WAIT / 300, feed.next()).await {
+                return assert_eq!(answers.unwrap()[0].truncated, [LIST]);
+            }
+        }
+        panic!("the answer is held back");
     }
 }
