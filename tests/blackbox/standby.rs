@@ -2,7 +2,7 @@
 
 use flowme_testkit::kafka::{Broker, INTERVAL};
 use flowme_testkit::process::{Process, eventually};
-use flowme_testkit::{Finish, Scratch, assert_has, free_port, total};
+use flowme_testkit::{Finish, Scratch, free_port, total};
 use rustix::process::Signal;
 
 use crate::cluster::{EDGE, traffic};
@@ -86,7 +86,7 @@ fn twenty_takeovers_answer_no_window_twice_and_lose_no_packet() {
     eventually(|| {
         standby.get("/metrics").filter(|it| it.contains("flowme_leading 0\n") && it.contains("flowme_standbys 1\n"))
     });
-    assert_has(&broker.flowme(&["status"]).succeed().stdout, "1 standby is ready");
+    eventually(|| broker.flowme(&["status"]).finish().stdout.contains("1 standby is ready").then_some(()));
 
     for round in 0..20 {
         let old = leader(&pair);

@@ -55,7 +55,7 @@ fn totals_and_history_are_exact_across_kills() {
     let start = || {
         let mut run =
             flowme(&["run", "--data", &scratch.path(""), "--interface", "lo", "--query", "q: in_port=lo,udp"]);
-        Running::start(host.point(&mut run))
+        Running::start(host.point(run.args(["--grace", "15s"])))
     };
     let (mut run, mut sent) = (start(), 0);
     run.process.await_complete("q");

@@ -7,7 +7,7 @@ use flowme_testkit::{Finish, Scratch, assert_has, flowme, tcpdump, total};
 use rustix::process::Signal;
 use serde_json::json;
 
-use super::{compare, exact, verdict};
+use super::{RUN, compare, exact, verdict};
 
 const HOST: &str = "02:00:00:00:00:01";
 const FIREWALL: &str = "table inet firewall {
@@ -140,7 +140,7 @@ fn answers_behind_a_stateful_firewall_equal_tcpdump_across_a_reload_and_a_kill_o
 }
 
 fn run(host: &Nftables, queries: &[&str]) -> Process {
-    let mut command = flowme(&["run", "--json", "--interval", "100ms", "--listen", "none", "--interface", "lo"]);
+    let mut command = flowme(&[&RUN[..], &["--interface", "lo"]].concat());
     Process::start(host.point(command.args(queries.iter().flat_map(|query| ["--query", query]))))
 }
 

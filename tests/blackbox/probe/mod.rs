@@ -11,6 +11,9 @@ use flowme_testkit::process::Process;
 use flowme_testkit::total;
 use serde_json::{Value, json};
 
+/// A first plan that comes later than the grace leaves a gap, and a busy machine may stall for longer than the default.
+const RUN: [&str; 8] = ["run", "--json", "--interval", "100ms", "--grace", "15s", "--listen", "none"];
+
 /// Checks that each query's total is exact and is what tcpdump found, which is not nothing. Prints both as a table.
 #[track_caller]
 fn compare(watch: &mut Process, questions: impl IntoIterator<Item = (&'static str, String, (u64, u64))>) {

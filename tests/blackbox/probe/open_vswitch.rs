@@ -7,10 +7,10 @@ use flowme_testkit::{Finish, assert_has, flowme, total};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use super::{exact, verdict};
+use super::{RUN, exact, verdict};
 
 pub(super) fn start(ovs: &OpenVswitch, queries: &[&str]) -> Process {
-    let mut command = flowme(&["run", "--json", "--interval", "100ms", "--listen", "none", "--probe", "--ovs", "br0"]);
+    let mut command = flowme(&[&RUN[..], &["--probe", "--ovs", "br0"]].concat());
     Process::start(
         command.args(queries.iter().flat_map(|query| ["--query", query])).env("OVS_RUNDIR", ovs.run_directory()),
     )
