@@ -9,6 +9,7 @@ pub mod openflow;
 pub mod packet;
 pub mod probe;
 pub mod simulated;
+mod stored_counters;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -72,22 +72,19 @@ impl Format1 for Registration {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct Placed(#[serde(deserialize_with = "super::plan::read_placed")] Vec<(EntryId, super::Counters)>);
+
 impl Format1 for PlanChange {
-    type Old = (
-        SwitchName,
-        <Option<Profile> as Format1>::Old,
-        Arc<LayoutChange>,
-        Vec<(EntryId, super::Counters)>,
-        Vec<EntryId>,
-    );
+    type Old = (SwitchName, <Option<Profile> as Format1>::Old, Arc<LayoutChange>, Placed, Vec<EntryId>);
 
     fn to_old(&self) -> Option<Self::Old> {
         let profile = self.profile.to_old().filter(|_| self.probe.is_none() && self.breakdowns.is_empty())?;
         let Self { switch, layout, placed, removed, .. } = self.clone();
-        Some((switch, profile, layout, placed, removed))
+        Some((switch, profile, layout, Placed(placed), removed))
     }
 
-    fn from_old((switch, profile, layout, placed, removed): Self::Old) -> Self {
+    fn from_old((switch, profile, layout, Placed(placed), removed): Self::Old) -> Self {
         Self {
             switch,
             profile: Option::from_old(profile),

@@ -10,8 +10,8 @@ use smallvec::SmallVec;
 use super::reading::Reading;
 
 type Bytes = SmallVec<[u8; 32]>;
-/// A section and a key, with the new value unless it is removed.
-pub(super) type MarkChange = ((u8, Bytes), Option<Bytes>);
+/// A section and a key, with the new value unless it is removed. `Bytes` would reserve whatever length a record claims.
+pub(super) type MarkChange = ((u8, Vec<u8>), Option<Vec<u8>>);
 
 /// An agent's memory: what each of a switch's counts last read, and where that went.
 ///
@@ -36,10 +36,11 @@ impl Baselines {
         if handover.base.is_none() {
             self.0.clear();
         }
-        for (key, value) in &handover.changes {
+        for ((section, key), value) in &handover.changes {
+            let key = (*section, Bytes::from_slice(key));
             match value {
-                Some(value) => self.0.insert(key.clone(), value.clone()),
-                None => self.0.remove(key),
+                Some(value) => self.0.insert(key, Bytes::from_slice(value)),
+                None => self.0.remove(&key),
             };
         }
     }
@@ -70,8 +71,9 @@ impl Handover {
         let nothing = Baselines::default();
         let old = earlier.map_or(&nothing, |earlier| earlier.1);
         let set = baselines.0.iter().filter(|(key, value)| old.0.get(key) != Some(value));
-        let gone = old.0.keys().filter(|key| !baselines.0.contains_key(key)).map(|key| (key.clone(), None));
-        let changes = set.map(|(key, value)| (key.clone(), Some(value.clone()))).chain(gone).collect();
+        let gone = old.0.keys().filter(|key| !baselines.0.contains_key(key)).map(|key| (key, None));
+        let changes = set.map(|(key, value)| (key, Some(value.to_vec()))).chain(gone);
+        let changes = changes.map(|((section, key), value)| ((*section, key.to_vec()), value)).collect();
         Self { reading, base: earlier.map(|earlier| earlier.0), changes }
     }
 

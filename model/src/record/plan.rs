@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use smallvec::SmallVec;
 
 use super::query::QueryId;
@@ -245,6 +245,7 @@ pub struct PlanChange {
     /// How the counters change. The agent passes this on with its next reading.
     pub layout: Arc<LayoutChange>,
     /// The entries that are new or that move; in a snapshot, all of them.
+    #[serde(deserialize_with = "read_placed")]
     pub placed: Vec<(EntryId, Counters)>,
     /// The entries that go.
     pub removed: Vec<EntryId>,
@@ -254,6 +255,12 @@ pub struct PlanChange {
     /// In a snapshot, the queries that have a breakdown. They change in snapshots only.
     #[serde(default)]
     pub breakdowns: Vec<(QueryId, Query)>,
+}
+
+/// `SmallVec` would reserve room for whatever length a record claims.
+pub(super) fn read_placed<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(EntryId, Counters)>, D::Error> {
+    let placed = Vec::<(EntryId, Vec<CounterId>)>::deserialize(from)?;
+    Ok(placed.into_iter().map(|(entry, counters)| (entry, Counters::from_slice(&counters))).collect())
 }
 
 impl PlanChange {

@@ -45,7 +45,18 @@ fn check_stored<M: Message + PartialEq + Debug>(message: M, sample: &str) {
         (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
     // What uses nothing newer is written as before, so that the agents of that release can read it.
     assert_eq!(message.encode(), [&bytes[..]]);
+    assert_no_length_is_trusted(&message);
     assert_eq!(Assembler::default().push(b"", &bytes), Ok(Some(message)));
+}
+
+/// Ends the message at each place with a length for which no machine has room.
+#[track_caller]
+fn assert_no_length_is_trusted<M: Message + Debug>(message: &M) {
+    let ((version, bytes), length) = (message.to_bytes(), [0xfd, 0, 0, 0, 0, 0, 0, 0, 1]);
+    for at in 0..bytes.len() {
+        let read = M::from_bytes(version, &[&bytes[..at], &length].concat());
+        assert!(!read.as_ref().is_err_and(|cause| cause.contains("Alloc")), "at byte {at}: {read:?}");
+    }
 }
 
 #[test]

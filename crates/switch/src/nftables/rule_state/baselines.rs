@@ -1,6 +1,6 @@
 //! The rule state as baselines. The types that go into them are a stored format.
 
-use flowme_model::record::{Baselines, Counters};
+use flowme_model::record::{Baselines, CounterId, Counters};
 
 use super::{RuleState, Tracked};
 use crate::section;
@@ -22,9 +22,11 @@ impl RuleState {
         let pools = baselines.section(section::NFTABLES_COUNTERS)?.into_iter().collect();
         let mut rule_state = Self { table, pools, has_news: true, ..Self::new(self.shares) };
         for (handle, (rule, placement)) in
-            baselines.section::<u64, (Tracked, Option<Counters>)>(section::NFTABLES_RULES)?
+            baselines.section::<u64, (Tracked, Option<Vec<CounterId>>)>(section::NFTABLES_RULES)?
         {
-            rule_state.placements.extend(placement.map(|counters| (rule.entry.clone(), counters)));
+            rule_state
+                .placements
+                .extend(placement.map(|counters| (rule.entry.clone(), Counters::from_slice(&counters))));
             rule_state.rules.insert(handle, rule);
         }
         Some(rule_state)

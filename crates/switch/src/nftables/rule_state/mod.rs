@@ -43,6 +43,7 @@ struct Tracked {
     entry: Entry,
     own: Option<Own>,
     /// The shared counters that the rule refers to.
+    #[serde(deserialize_with = "crate::stored_counters::read")]
     shared: Counters,
     /// Whether those are where the plan had it. Only then do they count for it, in place of its own counter.
     is_pooled: bool,

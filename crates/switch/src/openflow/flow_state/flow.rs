@@ -42,6 +42,7 @@ pub(super) struct Tally {
     pub(super) seen: Counts,
     /// It was added no later than this.
     pub(super) born: Moment,
+    #[serde(deserialize_with = "crate::stored_counters::read_optional")]
     pub(super) counters: Option<Counters>,
     /// Whether it is in the pool of each of those counters.
     pub(super) is_pooled: bool,
