@@ -1,10 +1,15 @@
 //! Runs a command that waits on the outside world.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-/// Runs a command that goes on until it is told to stop. Ctrl-C or SIGTERM tells it; a second one ends it at once.
+/// Signals that come within this time are one request. `timeout` signals its command and then the whole process group.
+const REPEATS_WITHIN: Duration = Duration::from_secs(1);
+
+/// Runs a command that goes on until it is told to stop. Ctrl-C or SIGTERM tells it; a later one ends it at once.
 pub(super) fn until_stopped<F: Future<Output = Result<()>>>(
     command: impl FnOnce(CancellationToken) -> F,
 ) -> Result<()> {
@@ -18,7 +23,7 @@ pub(super) fn until_stopped_on<F: Future<Output = Result<()>>>(
 ) -> Result<()> {
     on_threads(threads, async {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let stop = CancellationToken::new();
+        let (stop, mut first_signal) = (CancellationToken::new(), None);
         let mut command = std::pin::pin!(command(stop.clone()));
         loop {
             tokio::select! {
@@ -26,7 +31,7 @@ pub(super) fn until_stopped_on<F: Future<Output = Result<()>>>(
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
-            if stop.is_cancelled() {
+            if first_signal.get_or_insert_with(Instant::now).elapsed() > REPEATS_WITHIN {
                 bail!("interrupted again before it could end cleanly");
             }
             stop.cancel();
