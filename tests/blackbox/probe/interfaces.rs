@@ -165,12 +165,13 @@ fn run_counts_a_loopback_once_comes_back_from_a_flush_and_leaves_nothing_behind(
 
 #[test]
 #[ignore = "needs nftables"]
-fn two_signals_that_come_together_leave_no_probe_behind() {
+fn two_signals_that_come_together_end_a_run_cleanly() {
     let host = Nftables::start();
+    let before = host.dump();
     let mut run = run(&host, &["dns: udp,tp_dst=53"]);
     run.await_complete("dns");
     [Signal::STOP, Signal::INT, Signal::TERM].into_iter().for_each(|signal| run.signal(signal));
-    assert_eq!((run.end_with(Signal::CONT), host.dump()), (Some(0), String::new()));
+    assert_eq!((run.end_with(Signal::CONT), host.dump()), (Some(0), before));
 }
 
 #[test]
