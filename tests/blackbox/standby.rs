@@ -86,7 +86,7 @@ fn twenty_takeovers_answer_no_window_twice_and_lose_no_packet() {
     eventually(|| {
         standby.get("/metrics").filter(|it| it.contains("flowme_leading 0\n") && it.contains("flowme_standbys 1\n"))
     });
-    eventually(|| broker.flowme(&["status"]).finish().stdout.contains("1 standby is ready").then_some(()));
+    eventually(|| broker.flowme(&["status"]).succeed().stdout.contains("1 standby is ready").then_some(()));
 
     for round in 0..20 {
         let old = leader(&pair);

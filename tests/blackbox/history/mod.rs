@@ -57,7 +57,7 @@ fn queries_are_changed_watched_and_reported_on_through_a_running_process() {
     assert_has(&run.flowme(&["query", "list"]).succeed().stdout, "answers.billing  tcp by tp_dst");
     let first = run.flowme(&["watch", "a&b", "--json", "--windows", "3"]).succeed().json_lines();
     assert!(first.len() == 3 && first.iter().all(|answer| answer["query"] == "a&b"));
-    eventually(|| run.flowme(&["status"]).finish().stdout.contains("The server is answering").then_some(()));
+    eventually(|| run.flowme(&["status"]).succeed().stdout.contains("The server is answering").then_some(()));
 
     let replaced = run.flowme(&["query", "add", "a&b", "udp"]).succeed().stderr;
     for dropped in ["`tcp by tp_dst` and its total", "drops --by-switch", "drops --topic billing"] {
