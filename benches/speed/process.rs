@@ -35,7 +35,7 @@ impl Running {
     pub(crate) fn complete_window(&self, queries: usize) -> Result<Vec<Value>> {
         let mut window: Vec<Value> = Vec::new();
         while window.len() < queries {
-            let answer: Value = serde_json::from_str(&self.printed.recv_timeout(TIMEOUT).context("no answer came")?)?;
+            let answer: Value = serde_json::from_str(&self.next_line()?)?;
             if window.first().is_some_and(|first| first["end"] != answer["end"]) {
                 window.clear();
             }
@@ -44,8 +44,12 @@ impl Running {
         Ok(window)
     }
 
+    fn next_line(&self) -> Result<String> {
+        self.printed.recv_timeout(TIMEOUT).context("no answer came")
+    }
+
     pub(crate) fn next_answer(&self) -> Result<Answer> {
-        Ok(Answer::decode(self.printed.recv_timeout(TIMEOUT).context("no answer came")?.as_bytes())?)
+        Ok(Answer::decode(self.next_line()?.as_bytes())?)
     }
 
     /// The answers that are printed in some time, each with the moment at which it was.
