@@ -158,6 +158,8 @@ struct Report {
     switch: SwitchName,
     /// Its traffic up to this moment has been credited.
     through: Moment,
+    /// Whether the switch stopped then.
+    is_last: bool,
     /// The newest query that it counts. Switches take queries in order of arrival.
     counts_up_to: Option<QueryId>,
     /// The older ones that it does not count all the same, in order, each with whether that is for want of room.

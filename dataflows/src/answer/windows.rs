@@ -114,10 +114,7 @@ impl Windows {
                 Input::Query(query, n) => queries.push((query, n)),
                 Input::Switch(switch, 1..) => drop(self.switches.insert(switch)),
                 Input::Switch(switch, _) => drop(self.switches.remove(&switch)),
-                Input::Report(mut report) => {
-                    report.starts.extend(self.reports.remove(&report.switch).into_iter().flat_map(|old| old.starts));
-                    self.reports.insert(report.switch.clone(), report);
-                }
+                Input::Report(report) => self.take_report(report, windowing),
                 Input::Straddling(query, n) => self.doubts.straddle(query, n),
                 Input::ProvisionalStraddling(query, n) => self.doubts.straddle_provisionally(query, n),
                 Input::Caveats(query, caveats, n) => self.doubts.raise(query, caveats, n),
@@ -145,6 +142,16 @@ impl Windows {
         self.now.into_iter().for_each(|now| self.close_due(now, windowing, outputs));
         let released = self.groups.take_released();
         outputs.extend((!released.is_empty()).then(|| Output::Released(Rc::new(released))));
+    }
+
+    fn take_report(&mut self, mut report: Report, windowing: Windowing) {
+        // A stopped switch has no more traffic in its window, unless a later report says that it is back. One that
+        // stopped before this server started may be starting with it, and its first report may come too late.
+        if report.is_last && self.now.is_some() {
+            report.through = report.through.next_boundary(windowing.interval);
+        }
+        report.starts.extend(self.reports.remove(&report.switch).into_iter().flat_map(|old| old.starts));
+        self.reports.insert(report.switch.clone(), report);
     }
 
     fn close_due(&mut self, now: Moment, windowing: Windowing, outputs: &mut Vec<Output>) {

@@ -5,6 +5,7 @@
 mod crashes;
 mod probe_plans;
 mod specification;
+mod stops;
 mod world;
 
 use fastrand::Rng;

@@ -35,6 +35,8 @@ pub(super) struct Account {
     /// The latest of the layout's queries, which every report has.
     counts_up_to: Option<QueryId>,
     through: Moment,
+    /// Whether the switch stopped with its latest reading.
+    is_last: bool,
     /// The end of the window that its last growth went to.
     window: Moment,
     clock: AgentClock,
@@ -84,6 +86,7 @@ impl Account {
             registers: Registers::default(),
             counts_up_to: None,
             through: Moment::default(),
+            is_last: false,
             window: Moment::default(),
             clock: AgentClock::default(),
             starts: Vec::new(),
@@ -164,6 +167,7 @@ impl Account {
         Report {
             switch: self.profile.name.clone(),
             through: self.through,
+            is_last: self.is_last,
             counts_up_to,
             skipped,
             is_full: layout.suspended.last().copied() > counts_up_to,
@@ -235,7 +239,7 @@ impl Account {
             self.starts.extend(self.report().newly_counted(&before).map(|queries| (queries, taken.min(arrived))));
         }
         (self.last_report.arrived, self.last_report.coverage) = (arrived, reading.coverage);
-        self.through = self.through.max(if reading.is_last { taken.next_boundary(timing.interval) } else { taken });
+        (self.through, self.is_last) = (self.through.max(taken), reading.is_last);
         gains
     }
 

@@ -1,0 +1,111 @@
+//! The window in which a simulated switch stops, and may start again.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use flowme_agent::{Agent, Event, Outgoing, drive};
+use flowme_dataflows::answer::{self, Windowing};
+use flowme_engine::{Batch, Engine};
+use flowme_model::record::{Incarnation, LiveQuery, PlanChange, PlanVersion, QueryId, QuerySpec, Registration};
+use flowme_model::{Moment, Profile, Row, read_tables};
+use flowme_switch::packet::Frame;
+use flowme_switch::simulated::SimulatedSwitch;
+use flowme_testkit::oracle::Packet;
+
+/// A moment in the first window, which lasts a thousand milliseconds.
+fn at(millis: u64) -> Moment {
+    Moment::from_millis(1_000_000 + millis)
+}
+
+fn profile() -> Profile {
+    Profile::new("s".parse().unwrap())
+}
+
+fn table() -> Vec<Row> {
+    read_tables("priority=0 actions=drop").tables.remove(0).rows
+}
+
+/// A server that has planned the switch, and closes no window until it is told the time.
+struct Server {
+    engine: Engine,
+    plans: Vec<PlanChange>,
+}
+
+impl Server {
+    fn start() -> Self {
+        let windowing = Windowing::new(Duration::from_secs(1), Duration::from_secs(1));
+        let mut engine = Engine::start(1, PlanVersion::default(), Some(windowing)).unwrap();
+        let spec = QuerySpec::new("any".parse().unwrap());
+        let fleet = Batch {
+            queries: vec![(LiveQuery::new(QueryId::new(1), "all".parse().unwrap(), at(0), spec), 1)],
+            entries: table().into_iter().map(|row| ((profile().name, row.entry), 1)).collect(),
+            profiles: vec![(profile(), 1)],
+            ..Batch::default()
+        };
+        let plans = engine.step(fleet).unwrap().plans.iter().map(|change| PlanChange::clone(change)).collect();
+        Self { engine, plans }
+    }
+
+    /// Returns the packets of each window that closes, and whether it says that they are exact.
+    fn step(&mut self, events: Vec<answer::Event>) -> Vec<(u64, bool)> {
+        let answers = self.engine.step(Batch { events, ..Batch::default() }).unwrap().answers;
+        answers.iter().map(|answer| (answer.packets, answer.exact)).collect()
+    }
+
+    fn tick(&mut self, now: Moment) -> Vec<(u64, bool)> {
+        self.step(vec![answer::Event::Tick(now)])
+    }
+
+    /// Runs an agent, whose switch gets some packets. Returns its first reading, and the one that `end` brings about.
+    fn run_agent(&self, start: Moment, packets: usize, (end, ended): (Event, Moment)) -> [Vec<answer::Event>; 2] {
+        let mut agent = Agent::new(Registration::new(profile(), Incarnation::new(start.millis())));
+        let switch = SimulatedSwitch::new(8, &table());
+        let mut readings = |event, now| {
+            let outgoing = drive(&mut agent, &mut switch.clone(), [event], now).unwrap().into_iter();
+            let arrival = |message| match message {
+                Outgoing::Reading(reading) => Some(answer::Event::Reading(reading, now)),
+                _ => None,
+            };
+            Vec::from_iter(outgoing.filter_map(arrival))
+        };
+        let first = readings(Event::Plans(self.plans.clone()), start);
+        let frame = Packet::random(&mut Rng::with_seed(0)).frame();
+        (0..packets).for_each(|_| switch.receive(Frame::ethernet(&frame), 1));
+        [first, readings(end, ended)]
+    }
+
+    fn take_a_whole_run(&mut self, packets: usize) {
+        let readings = self.run_agent(at(100), packets, (Event::Stop { is_last: true }, at(200)));
+        assert_eq!(self.step(readings.concat()), []);
+    }
+}
+
+#[test]
+fn a_last_reading_completes_its_window() {
+    let mut server = Server::start();
+    server.tick(at(0));
+    server.take_a_whole_run(3);
+    assert_eq!(server.tick(at(1000)), [(3, true)]);
+}
+
+#[test]
+fn the_window_waits_for_a_switch_that_has_started_again() {
+    let mut server = Server::start();
+    server.tick(at(0));
+    server.take_a_whole_run(3);
+    let [first, next] = server.run_agent(at(400), 5, (Event::Tick, at(1000)));
+    server.step(first);
+    assert_eq!(server.tick(at(1000)), []);
+    assert_eq!(server.step(next), [(3 + 5, true)]);
+}
+
+/// So it is when `flowme run --data` follows another at once.
+#[test]
+fn a_new_server_waits_for_a_switch_that_stopped_before_it_started() {
+    let mut server = Server::start();
+    server.take_a_whole_run(3);
+    server.tick(at(300));
+    let readings = server.run_agent(at(990), 5, (Event::Tick, at(1000)));
+    assert_eq!(server.tick(at(1000)), []);
+    assert_eq!(server.step(readings.concat()), [(3 + 5, true)]);
+}
