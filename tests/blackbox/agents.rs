@@ -27,7 +27,7 @@ fn one_agent_serves_several_switches_and_goes_on_when_one_is_removed() {
     agent.await_log("host.copy has been removed");
     watch.await_complete("all");
     assert_eq!(agent.end_with(Signal::TERM), Some(0));
-    watch.await_json(|answer| answer["missing"] == json!(["host.edge"]));
+    watch.await_missing("host.edge");
 }
 
 #[test]

@@ -62,7 +62,7 @@ fn agents_traffic_becomes_exact_answers_and_queries_come_and_go() {
     assert_eq!(listed, json!({"queries": [{"query": "all", "match": "any", "by_switch": true, "topic": null}]}));
 
     assert_eq!(agents[1].end_with(Signal::TERM), Some(0));
-    let answer = watch.await_json(|answer| answer["query"] == "all" && answer["missing"] == json!(["b"]));
+    let answer = watch.await_later(|answer| answer["query"] == "all" && answer["missing"] == json!(["b"]));
     assert_eq!(
         (total(&answer), &answer["complete"], &answer["gaps"]),
         ((2 * packets, 2 * bytes), &json!(false), &json!(0))
@@ -94,7 +94,7 @@ fn a_switch_removed_while_no_server_runs_leaves_a_gap_at_once() {
     agent.await_log("counting");
     assert_eq!(watch.await_complete("all")["gaps"], 0);
     agent.end_with(Signal::KILL);
-    watch.await_json(|answer| answer["missing"] == json!(["a"]));
+    watch.await_missing("a");
     assert_eq!(server.end_with(Signal::TERM), Some(0));
 
     broker.flowme(&["switch", "remove", "a"]).succeed();

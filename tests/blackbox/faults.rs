@@ -5,7 +5,7 @@ use std::process::Command;
 use flowme_testkit::kafka::{Broker, INTERVAL};
 use flowme_testkit::nft::Nftables;
 use flowme_testkit::process::{Process, TIMEOUT, eventually};
-use flowme_testkit::{Finish, Scratch, assert_has, total};
+use flowme_testkit::{Finish, Scratch, assert_has, total, window_end};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rustix::process::Signal;
 use serde_json::json;
@@ -55,10 +55,9 @@ fn a_switch_that_joins_while_no_server_runs_is_missing_until_it_counts_and_leave
     await_readings(&broker, 15);
     let restarted = jiff::Timestamp::now();
     let _server = broker.serve("1");
-    let end_of = |answer: &serde_json::Value| answer["end"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
     // After a slow restart, one long window covers the outage, and the switch may be counting by its end.
-    let counted = watch.await_json(|answer| end_of(answer) > joined && answer["missing"] != json!(["s"]));
-    assert!(end_of(&counted) > restarted, "{counted}");
+    let counted = watch.await_json(|answer| window_end(answer) > joined && answer["missing"] != json!(["s"]));
+    assert!(window_end(&counted) > restarted, "{counted}");
     assert_eq!([&counted["complete"], &counted["gaps"]], [&json!(true), &json!(1)]);
 }
 
@@ -131,7 +130,7 @@ fn a_run_that_expires_unread_leaves_a_gap_and_another_interval_draws_a_warning()
     server.await_log("the agent's --interval is 300ms and the server's 200ms");
     agent.await_log("counting");
     agent.end_with(Signal::TERM);
-    watch.await_json(|answer| answer["missing"] == json!(["s"]) && answer["gaps"] == 0);
+    assert_eq!(watch.await_missing("s")["gaps"], 0);
     server.end_with(Signal::TERM);
 
     let mut agent = broker.agent("s", &[EDGE[0], EDGE[1], "--pcap", &traffic(&scratch).0]);

@@ -147,12 +147,13 @@ fn a_removed_switch_is_no_longer_missing_and_its_traffic_stays() {
     let (capture, sent) = traffic(&scratch);
     broker.add_query("all", "any");
     let (mut server, mut watch) = (broker.serve("1"), broker.watch());
-    let (mut stopped, mut running) =
-        (broker.agent("s1", &[EDGE[0], EDGE[1], "--pcap", &capture]), broker.agent("s10", &EDGE));
+    // Only its last reading has traffic. So the total shows that the server knows of the stop before the removal comes.
+    let mut seldom = broker.flowme(&["agent", "--switch", "s1", "--interval", "24h", "--pcap", &capture]);
+    let (mut stopped, mut running) = (Process::start(seldom.args(EDGE)), broker.agent("s10", &EDGE));
     stopped.await_log("played the capture");
     running.await_log("counting");
     stopped.end_with(Signal::TERM);
-    watch.await_json(|answer| answer["missing"] == json!(["s1"]));
+    watch.await_later(|answer| total(answer) == sent && answer["missing"] == json!(["s1"]));
 
     assert_eq!(
         broker.flowme(&["switch", "remove", "s1", "--json"]).succeed().json(),

@@ -2,7 +2,7 @@
 
 use flowme_testkit::kafka::{Broker, INTERVAL};
 use flowme_testkit::process::{Process, eventually};
-use flowme_testkit::{Finish, Scratch, free_port, total};
+use flowme_testkit::{Finish, Scratch, free_port, total, window_end};
 use rustix::process::Signal;
 
 use crate::cluster::{EDGE, traffic};
@@ -44,7 +44,7 @@ impl Traffic {
         let sent: u64 = (0..2).map(played).sum();
         assert_eq!(self.agent.await_exit(), Some(0));
         let now = jiff::Timestamp::now() + jiff::SignedDuration::from_secs(2);
-        let last = self.watch.await_json(|it| it["end"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() > now);
+        let last = self.watch.await_json(|it| window_end(it) > now);
         assert_eq!((total(&last).0, &last["gaps"]), (sent, &0.into()));
         assert_windows_add_up(&self.watch.seen);
     }

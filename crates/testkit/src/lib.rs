@@ -105,6 +105,10 @@ pub fn total(answer: &Value) -> (u64, u64) {
     (answer["total_packets"].as_u64().unwrap(), answer["total_bytes"].as_u64().unwrap())
 }
 
+pub fn window_end(answer: &Value) -> jiff::Timestamp {
+    answer["end"].as_str().unwrap().parse().unwrap()
+}
+
 pub fn items(array: &Value) -> &[Value] {
     array.as_array().unwrap()
 }

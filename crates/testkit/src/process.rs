@@ -6,7 +6,9 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
+use serde_json::{Value, json};
+
+use super::window_end;
 
 /// Only a test that fails waits this long.
 pub const TIMEOUT: Duration = Duration::from_secs(90);
@@ -56,9 +58,19 @@ impl Process {
     /// Waits for a complete answer for a window that ends after this call.
     #[track_caller]
     pub fn await_complete(&mut self, query: &str) -> Value {
+        self.await_later(|answer| answer["query"] == query && answer["complete"] == true)
+    }
+
+    /// Waits for such an answer that lacks just this switch. An earlier one may lack it because it was starting.
+    #[track_caller]
+    pub fn await_missing(&mut self, switch: &str) -> Value {
+        self.await_later(|answer| answer["missing"] == json!([switch]))
+    }
+
+    #[track_caller]
+    pub fn await_later(&mut self, is_wanted: impl Fn(&Value) -> bool) -> Value {
         let now = jiff::Timestamp::now();
-        let is_later = |answer: &Value| answer["end"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() > now;
-        self.await_json(|answer| answer["query"] == query && answer["complete"] == true && is_later(answer))
+        self.await_json(|answer| is_wanted(answer) && window_end(answer) > now)
     }
 
     /// Waits for a line of its log.

@@ -71,7 +71,7 @@ impl Fleet<'_> {
     fn kill_each_role(&mut self) {
         for number in [0, SWITCHES.len() - 1] {
             self.agents[number].end_with(Signal::KILL);
-            self.watch.await_json(|answer| answer["missing"][0] == SWITCHES[number]);
+            self.watch.await_missing(SWITCHES[number]);
             self.agents[number] = agent(&self.site, self.ovs, number);
             self.recover("a killed agent");
         }

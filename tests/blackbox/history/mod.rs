@@ -7,7 +7,7 @@ use std::process::Command;
 use flowme_testkit::http::Client;
 use flowme_testkit::kafka::{Broker, INTERVAL};
 use flowme_testkit::process::{Process, eventually};
-use flowme_testkit::{Finish, Scratch, assert_has, flowme, free_port, items, total};
+use flowme_testkit::{Finish, Scratch, assert_has, flowme, free_port, items, total, window_end};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -75,16 +75,12 @@ fn queries_are_changed_watched_and_reported_on_through_a_running_process() {
     }
 
     let report = run.flowme(&["report", "all", "--from", "1h", "--json"]).succeed().json()["reports"][0].take();
-    let last = run.process.await_json(|answer| answer["query"] == "all" && time(&answer["end"]) > time(&report["end"]));
+    let last = run.process.await_json(|answer| answer["query"] == "all" && window_end(answer) > window_end(&report));
     let past = run.flowme(&["watch", "all", "--json", "--since", "1h", "--no-follow"]).succeed().json_lines();
     assert_eq!(total(past.iter().find(|answer| answer["end"] == report["end"]).unwrap()), counts(&report));
     let after = ["watch", "all", "--json", "--since", last["start"].as_str().unwrap(), "--windows", "8"];
     let followed = run.flowme(&after).succeed().json_lines();
     assert!(followed[0] == last && followed.windows(2).all(|pair| pair[0]["end"] == pair[1]["start"]));
-}
-
-fn time(text: &Value) -> jiff::Timestamp {
-    text.as_str().unwrap().parse().unwrap()
 }
 
 #[test]

@@ -242,7 +242,7 @@ fn while_nft_fails_the_switch_is_missing_and_afterwards_nothing_is() {
     let mut run = run(&nftables, SHARING, "");
     nftables.intercept("echo 'Error: out of order' >&2; exit 1");
     run.await_log("out of order");
-    run.await_json(|answer| answer["missing"] == json!(["ip-edge"]));
+    run.await_missing("ip-edge");
     nftables.send(1000, 3, 1);
     nftables.intercept("");
     assert_eq!(settled(&mut run, "low"), (3, 0));

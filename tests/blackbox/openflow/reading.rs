@@ -228,7 +228,7 @@ fn a_paused_monitor_and_a_lost_connection_cost_nothing() {
         live.await_pointing(if flags.is_empty() { 0 } else { 9000 });
 
         live.tap.cut(true);
-        live.flowme.await_json(|answer| answer["missing"][0] == "br0");
+        live.flowme.await_missing("br0");
         live.ovs.load(&entries_for([9001]));
         [1, 9001].into_iter().for_each(|port| live.send(port, 2));
         live.tap.cut(false);
