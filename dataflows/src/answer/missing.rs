@@ -1,5 +1,7 @@
 //! Says in each answer which switches it lacks.
 
+use std::ops::Range;
+
 use flowme_model::record::{Answer, QueryId};
 use flowme_model::{Moment, SwitchName};
 
@@ -13,7 +15,7 @@ const MIN_NAMES: usize = 20;
 /// The switches that some of a window's answers lack.
 pub(super) struct Missing<'a> {
     end: Moment,
-    /// Those that have not reported up to the window's end.
+    /// Those that have neither reported up to the window's end nor stopped within it.
     silent: Vec<&'a SwitchName>,
     /// Those that have, but may not be counting every query.
     partial: Vec<(&'a SwitchName, &'a Report)>,
@@ -23,8 +25,8 @@ pub(super) struct Missing<'a> {
 
 impl<'a> Missing<'a> {
     /// Takes the switches in order, each with its last report, and the queries in order of arrival.
-    pub(super) fn at(
-        end: Moment,
+    pub(super) fn during(
+        Range { start, end }: Range<Moment>,
         switches: impl Iterator<Item = (&'a SwitchName, Option<&'a Report>)>,
         queries: &[QueryId],
     ) -> Self {
@@ -33,7 +35,7 @@ impl<'a> Missing<'a> {
             report.counts_up_to >= queries.last().copied() && report.skipped.is_empty() && report.starts.is_empty()
         };
         for (switch, report) in switches {
-            match report.filter(|report| report.through >= end) {
+            match report.filter(|report| report.through >= if report.is_last { start } else { end }) {
                 None => silent.push(switch),
                 Some(report) if !has_all(report) => partial.push((switch, report)),
                 Some(_) => {}
@@ -67,7 +69,7 @@ fn a_silent_fleet_is_counted_in_every_answer_and_listed_whole_in_one() {
 
     let switches = Vec::from_iter((0..3000).map(|number| format!("s{number:04}").parse().unwrap()));
     let (queries, end) = (Vec::from_iter((0..100).map(QueryId::new)), Moment::from_millis(1000));
-    let mut missing = Missing::at(end, switches.iter().map(|switch| (switch, None)), &queries);
+    let mut missing = Missing::during(end..end, switches.iter().map(|switch| (switch, None)), &queries);
     let live = LiveQuery::new(queries[0], "all".parse().unwrap(), end, QuerySpec::new("any".parse().unwrap()));
     for (listed, truncated) in [(3000, 0), (2000, 1), (2000, 1)] {
         let mut answer = Answer::new(&live, end, end, Counts::ZERO, Counts::ZERO);

@@ -114,7 +114,7 @@ impl Windows {
                 Input::Query(query, n) => queries.push((query, n)),
                 Input::Switch(switch, 1..) => drop(self.switches.insert(switch)),
                 Input::Switch(switch, _) => drop(self.switches.remove(&switch)),
-                Input::Report(report) => self.take_report(report, windowing),
+                Input::Report(report) => self.take_report(report),
                 Input::Straddling(query, n) => self.doubts.straddle(query, n),
                 Input::ProvisionalStraddling(query, n) => self.doubts.straddle_provisionally(query, n),
                 Input::Caveats(query, caveats, n) => self.doubts.raise(query, caveats, n),
@@ -144,12 +144,9 @@ impl Windows {
         outputs.extend((!released.is_empty()).then(|| Output::Released(Rc::new(released))));
     }
 
-    fn take_report(&mut self, mut report: Report, windowing: Windowing) {
-        // A stopped switch has no more traffic in its window, unless a later report says that it is back. One that
-        // stopped before this server started may be starting with it, and its first report may come too late.
-        if report.is_last && self.now.is_some() {
-            report.through = report.through.next_boundary(windowing.interval);
-        }
+    fn take_report(&mut self, mut report: Report) {
+        // A switch that stopped before this server started may well be starting with it.
+        report.is_last &= self.now.is_some();
         report.starts.extend(self.reports.remove(&report.switch).into_iter().flat_map(|old| old.starts));
         self.reports.insert(report.switch.clone(), report);
     }
@@ -190,7 +187,8 @@ impl Windows {
             return Some((now - grace).floor(interval));
         }
         let end = start.next_boundary(interval);
-        // A switch that has been silent for longer than a window and its grace is not waited for.
+        // A switch that has been silent for longer than a window and its grace is not waited for. One that has just
+        // stopped is, as it may have started again.
         let is_awaited = |report: &Report| report.through < end && report.through + interval + grace >= end;
         let is_waiting = || self.switches.iter().filter_map(|switch| self.reports.get(switch)).any(is_awaited);
         (now >= end + grace || now >= end && !is_waiting()).then_some(end)
@@ -211,8 +209,8 @@ impl Windows {
         published.queries.retain(|query, _| self.catalog.get(*query).is_some());
 
         let queries = Vec::from_iter(self.catalog.in_order().map(|query| query.1));
-        let mut missing =
-            Missing::at(end, self.switches.iter().map(|switch| (switch, self.reports.get(switch))), &queries);
+        let reports = self.switches.iter().map(|switch| (switch, self.reports.get(switch)));
+        let mut missing = Missing::during(published.end..end, reports, &queries);
 
         let (nothing, mut answers) = (Total::default(), Vec::new());
         for query in self.catalog.in_order().filter_map(|(slot, _)| self.catalog.at(slot)) {

@@ -12,7 +12,7 @@ use flowme_switch::packet::Frame;
 use flowme_switch::simulated::SimulatedSwitch;
 use flowme_testkit::oracle::Packet;
 
-/// A moment in the first window, which lasts a thousand milliseconds.
+/// The first window ends at 1,000, and its grace at 2,000.
 fn at(millis: u64) -> Moment {
     Moment::from_millis(1_000_000 + millis)
 }
@@ -81,11 +81,11 @@ impl Server {
 }
 
 #[test]
-fn a_last_reading_completes_its_window() {
+fn a_last_reading_completes_its_window_and_no_later_one() {
     let mut server = Server::start();
     server.tick(at(0));
     server.take_a_whole_run(3);
-    assert_eq!(server.tick(at(1000)), [(3, true)]);
+    assert_eq!(server.tick(at(3000)), [(3, true), (0, false), (0, false)]);
 }
 
 #[test]
@@ -93,19 +93,27 @@ fn the_window_waits_for_a_switch_that_has_started_again() {
     let mut server = Server::start();
     server.tick(at(0));
     server.take_a_whole_run(3);
-    let [first, next] = server.run_agent(at(400), 5, (Event::Tick, at(1000)));
-    server.step(first);
+    let [first, next] = server.run_agent(at(900), 5, (Event::Tick, at(1000)));
     assert_eq!(server.tick(at(1000)), []);
+    assert_eq!(server.step(first), []);
     assert_eq!(server.step(next), [(3 + 5, true)]);
 }
 
-/// So it is when `flowme run --data` follows another at once.
 #[test]
-fn a_new_server_waits_for_a_switch_that_stopped_before_it_started() {
+fn a_switch_that_has_started_again_is_missing_until_it_reports() {
+    let mut server = Server::start();
+    server.tick(at(0));
+    server.take_a_whole_run(3);
+    let [first, _] = server.run_agent(at(900), 5, (Event::Tick, at(1000)));
+    server.step(first);
+    assert_eq!(server.tick(at(2000)), [(3, false)]);
+}
+
+/// So it is when one `flowme run --data` follows another at once.
+#[test]
+fn a_new_server_does_not_count_on_a_switch_staying_stopped() {
     let mut server = Server::start();
     server.take_a_whole_run(3);
     server.tick(at(300));
-    let readings = server.run_agent(at(990), 5, (Event::Tick, at(1000)));
-    assert_eq!(server.tick(at(1000)), []);
-    assert_eq!(server.step(readings.concat()), [(3 + 5, true)]);
+    assert_eq!(server.tick(at(2000)), [(3, false)]);
 }
