@@ -62,8 +62,8 @@ fn a_scan_goes_to_other_and_the_list_says_that_it_is_incomplete() {
 #[test]
 fn groups_are_summed_over_the_fleet_and_csv_has_them_and_the_shares() {
     let (scratch, broker) = (Scratch::new(), Broker::new());
-    let (server, mut watch) = (broker.serve("2"), broker.watch());
     broker.flowme(&["query", "add", "talkers", "udp by nw_src top 2", "--by-switch"]).succeed();
+    let (server, mut watch) = (broker.serve("2"), broker.watch());
     // The source 3 is the largest on neither switch.
     let _agents = [("s1", [1, 1, 1, 1, 3, 3, 3]), ("s2", [2, 2, 2, 2, 3, 3, 3])].map(|(name, sources)| {
         let capture = scratch.file(&format!("{name}.pcap"), tcpdump::capture_of(&sources.map(|it| frame_from(it, 18))));

@@ -152,6 +152,7 @@ fn a_server_keeps_and_publishes_the_selected_lattices_while_they_fit() {
     becomes(json!([19, 31, 5, 8, 7]));
 
     broker.flowme(&["query", "remove", "q2"]).succeed();
+    eventually(|| (published(&broker, "a") != json!([19, 31, 5, 8, 7])).then_some(()));
     broker.add_query("again", "in_port=2,nw_src=132.208.130.0,nw_dst=10/8");
     becomes(json!([19, 31, 5, 8, 7]));
     assert_eq!(published(&broker, "b"), json!([0, 0, 0, 0, 0]));

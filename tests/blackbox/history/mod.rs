@@ -52,6 +52,7 @@ fn queries_are_changed_watched_and_reported_on_through_a_running_process() {
     let scratch = Scratch::new();
     let endless = ["--pcap", &traffic(&scratch).0, "--repeat", "0", "--rate", "500"];
     let mut run = Running::start(flowme(&["run", "--query", "all: any"]).args(EDGE).args(endless));
+    run.process.await_complete("all");
     assert_has(&run.flowme(&["query", "explain", "tcp,tp_dst=22"]).succeed().stdout, "edge");
     run.flowme(&["query", "add", "a&b", "tcp by tp_dst", "--by-switch", "--topic", "billing"]).succeed();
     assert_has(&run.flowme(&["query", "list"]).succeed().stdout, "answers.billing  tcp by tp_dst");

@@ -222,6 +222,7 @@ fn a_killed_agents_successor_adopts_its_groups_and_loses_nothing() {
     let (_server, mut watch) = (broker.serve("1"), broker.watch());
     let start = || broker.agent("s", &["--ovs", &tap.target, "--share-counters"]);
     let mut agent = start();
+    agent.await_log("counting");
     watch.await_complete("q");
     let table = eventually(|| Some(ovs.table()).filter(|table| table.iter().all(|entry| entry.contains("group"))));
     for (round, signal) in [(1, Signal::KILL), (2, Signal::TERM)] {

@@ -176,6 +176,23 @@ fn two_signals_that_come_together_end_a_run_cleanly() {
 
 #[test]
 #[ignore = "needs nftables"]
+fn a_later_signal_ends_a_run_that_cannot_end_cleanly() {
+    let (host, scratch) = (Nftables::start(), Scratch::new());
+    let mut command = flowme(&[&RUN[..], &["--interface", "lo", "--query", "all: any"]].concat());
+    let mut run = Process::start(host.point(command.args(["--data", &scratch.path("data")])));
+    run.await_complete("all");
+    // Each call of `nft` hangs for as long as the file is there.
+    host.intercept(&format!("while [ -e {} ]; do sleep 0.1; done", scratch.file("hang", "")));
+    let status = eventually(|| {
+        run.signal(Signal::TERM);
+        run.exit_status()
+    });
+    assert_eq!(status.code(), Some(1));
+    run.await_log("interrupted again");
+}
+
+#[test]
+#[ignore = "needs nftables"]
 fn a_thousand_queries_load_in_a_user_namespace() {
     let (host, scratch) = (Nftables::start(), Scratch::new());
     let queries = scratch.generated("billing", &["billing"]);
