@@ -24,6 +24,8 @@ pub mod tcpdump;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -165,8 +167,10 @@ pub fn counts<'a>(frames: impl IntoIterator<Item = &'a Vec<u8>>) -> (u64, u64) {
     frames.into_iter().fold((0, 0), |(packets, bytes), frame| (packets + 1, bytes + frame.len() as u64))
 }
 
-/// A port on loopback that nothing listens on. It lies below those that the kernel hands out, so none takes it.
+/// A port on loopback that nothing listens on, and that no other test has been given. It lies below those that the
+/// kernel hands out, so none takes it.
 pub fn free_port() -> u16 {
-    let ports = std::iter::repeat_with(|| fastrand::u16(10_000..29_000));
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| AtomicU16::new(fastrand::u16(10_000..28_000)));
+    let ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed));
     ports.into_iter().find(|&port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use differential_dataflow::consolidation::consolidate;
 use differential_dataflow::difference::Semigroup;
 use flowme_model::record::{LiveQuery, SwitchCheckpoint};
-use flowme_model::{Profile, SwitchName, limits};
+use flowme_model::{Moment, Profile, SwitchName, limits};
 use foldhash::HashMap;
-use timely::dataflow::operators::vec::{Broadcast, Map};
-use timely::dataflow::operators::{Concatenate, OkErr};
+use timely::dataflow::operators::vec::{Broadcast, Filter, Map};
+use timely::dataflow::operators::{Concat, Concatenate, OkErr};
 
 use super::account::Account;
 use super::groups::GroupChange;
@@ -28,15 +28,17 @@ pub(super) struct Accounted<'scope> {
     pub(super) checkpointed: Events<'scope, Range<u8>>,
 }
 
-/// Parts the events that concern accounts from those that concern windows.
+/// Parts the events that concern accounts from those that concern windows. The time concerns both.
 pub(super) fn split(events: Events<'_, Event>) -> (Events<'_, Event>, Events<'_, Event>) {
-    events.ok_err(|event| {
+    let (for_accounts, for_windows): (Events<'_, _>, Events<'_, _>) = events.ok_err(|event| {
         if matches!(event, Event::Tick(_) | Event::ResumeTotals(_) | Event::ReadingsExpired(_)) {
             Err(event)
         } else {
             Ok(event)
         }
-    })
+    });
+    let ticks = for_windows.clone().filter(|event| matches!(event, Event::Tick(_)));
+    (for_accounts.concat(ticks), for_windows)
 }
 
 pub(super) fn keep<'scope>(
@@ -56,8 +58,8 @@ pub(super) fn keep<'scope>(
         by_switch(updates(profiles), |(profile, _)| &profile.name).map(|(profile, n)| Input::Profile(profile, n)),
         everywhere(queries).map(|(query, n)| Input::Query(query, n)),
     ]);
-    let (catalog, by_switch, withheld) = Default::default();
-    let mut accounts = Accounts { windowing, catalog, by_switch, withheld };
+    let (catalog, by_switch, unregistered, withheld) = Default::default();
+    let mut accounts = Accounts { windowing, catalog, by_switch, unregistered, withheld };
     let outputs = stepwise(inputs, "Accounts", move |inputs, outputs| accounts.step(inputs, outputs));
     Accounted {
         growth: collection(
@@ -110,14 +112,19 @@ struct Accounts {
     windowing: Windowing,
     catalog: Catalog,
     by_switch: BTreeMap<SwitchName, Account>,
+    /// The switches with an account and no registration, which may yet come: it travels on another topic.
+    unregistered: BTreeSet<SwitchName>,
     withheld: Withheld,
 }
 
 impl Accounts {
     fn step(&mut self, inputs: Vec<Input>, outputs: &mut Vec<Output>) {
+        if self.unregistered.is_empty() && matches!(inputs[..], [Input::Event(Event::Tick(_))]) {
+            return;
+        }
         let (mut queries, mut profiles, mut checkpoints, mut readings) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        let (mut parts, mut is_loaded) = (0..0, false);
+        let (mut parts, mut is_loaded, mut now) = (0..0, false, None);
         for input in inputs {
             match input {
                 Input::Query(query, n) => queries.push((query, n)),
@@ -126,6 +133,7 @@ impl Accounts {
                 Input::Event(Event::Reading(reading, arrived)) => readings.push((*reading, arrived)),
                 Input::Event(Event::Checkpoint) => parts = 0..CHECKPOINT_PARTS,
                 Input::Event(Event::CheckpointParts(some)) if parts.is_empty() => parts = some,
+                Input::Event(Event::Tick(moment)) => now = Some(moment),
                 Input::Event(Event::FleetLoaded) => is_loaded = true,
                 Input::Event(Event::QueriesKnown(next, as_of)) => self.withheld.horizon = Some((next, as_of)),
                 Input::Event(Event::AllQueriesKnown) => self.withheld.horizon = None,
@@ -154,18 +162,20 @@ impl Accounts {
             self.by_switch.values_mut().for_each(|account| account.itemise(query, &mut credits));
         }
         for checkpoint in checkpoints {
-            account(&mut self.by_switch, &checkpoint.switch.clone()).resume(checkpoint, &self.catalog, &mut credits);
+            let account = account(&mut self.by_switch, &checkpoint.switch);
+            self.unregistered.extend((!account.is_registered).then(|| checkpoint.switch.clone()));
+            account.resume(checkpoint, &self.catalog, &mut credits);
         }
         readings.sort_by_key(|(reading, _)| (reading.incarnation, reading.sequence));
         let reporting = BTreeSet::from_iter(readings.iter().map(|(reading, _)| reading.switch.clone()));
         for (reading, arrived) in readings {
             let account = account(&mut self.by_switch, &reading.switch);
+            self.unregistered.extend((!account.is_registered).then(|| reading.switch.clone()));
             account.receive(reading, arrived, self.windowing, &mut self.catalog, &mut credits);
         }
-        if is_loaded || parts.contains(&0) || !profiles.is_empty() {
-            self.by_switch
-                .values_mut()
-                .for_each(|account| account.close_if_removed(self.windowing, &self.catalog, &mut credits));
+        let changed = profiles.into_iter().map(|(profile, _)| profile.name);
+        for switch in changed.chain(self.take_overdue(is_loaded, now)) {
+            account(&mut self.by_switch, &switch).close_if_removed(self.windowing, &self.catalog, &mut credits);
         }
         if had_breakdowns || !credits.groups.is_empty() {
             let lists = self.by_switch.len() * self.catalog.breakdowns().len();
@@ -186,6 +196,13 @@ impl Accounts {
                 Output::Checkpointed(parts.clone()),
             ]);
         }
+    }
+
+    /// The switches whose registration is no longer waited for: all once the fleet is loaded, and later the silent ones.
+    fn take_overdue(&mut self, is_loaded: bool, now: Option<Moment>) -> Vec<SwitchName> {
+        let is_silent = |account: &Account| now.is_some_and(|now| account.silence(now) > self.windowing.tolerance());
+        let is_over = |account: &Account| is_loaded || account.is_registered || is_silent(account);
+        self.unregistered.extract_if(.., |switch| self.by_switch.get(switch).is_none_or(is_over)).collect()
     }
 }
 

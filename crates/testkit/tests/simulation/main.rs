@@ -3,9 +3,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod crashes;
+mod membership;
 mod probe_plans;
 mod specification;
-mod stops;
 mod world;
 
 use fastrand::Rng;

@@ -1,4 +1,4 @@
-//! The window in which a simulated switch stops, and may start again.
+//! The windows in which a switch joins, stops, starts again or is removed.
 
 use std::time::Duration;
 
@@ -25,25 +25,40 @@ fn table() -> Vec<Row> {
     read_tables("priority=0 actions=drop").tables.remove(0).rows
 }
 
-/// A server that has planned the switch, and closes no window until it is told the time.
+fn start_engine() -> Engine {
+    let windowing = Windowing::new(Duration::from_secs(1), Duration::from_secs(1));
+    let mut engine = Engine::start(1, PlanVersion::default(), Some(windowing)).unwrap();
+    let query = LiveQuery::new(QueryId::new(1), "all".parse().unwrap(), at(0), QuerySpec::new("any".parse().unwrap()));
+    engine.step(Batch { queries: vec![(query, 1)], ..Batch::default() }).unwrap();
+    engine
+}
+
+fn registration() -> Batch {
+    let entries = table().into_iter().map(|row| ((profile().name, row.entry), 1)).collect();
+    Batch { entries, profiles: vec![(profile(), 1)], ..Batch::default() }
+}
+
+/// A server that closes no window until it is told the time.
 struct Server {
     engine: Engine,
+    /// What the switch's agent finds on the assignments topic.
     plans: Vec<PlanChange>,
 }
 
 impl Server {
     fn start() -> Self {
-        let windowing = Windowing::new(Duration::from_secs(1), Duration::from_secs(1));
-        let mut engine = Engine::start(1, PlanVersion::default(), Some(windowing)).unwrap();
-        let spec = QuerySpec::new("any".parse().unwrap());
-        let fleet = Batch {
-            queries: vec![(LiveQuery::new(QueryId::new(1), "all".parse().unwrap(), at(0), spec), 1)],
-            entries: table().into_iter().map(|row| ((profile().name, row.entry), 1)).collect(),
-            profiles: vec![(profile(), 1)],
-            ..Batch::default()
-        };
-        let plans = engine.step(fleet).unwrap().plans.iter().map(|change| PlanChange::clone(change)).collect();
+        let mut engine = start_engine();
+        let plans = engine.step(registration()).unwrap().plans.iter().map(|change| PlanChange::clone(change)).collect();
         Self { engine, plans }
+    }
+
+    /// One that has a reading of the switch, which arrived at 1,000, but not its registration.
+    fn with_an_early_reading() -> Self {
+        let mut server = Self { engine: start_engine(), ..Self::start() };
+        server.tick(at(0));
+        let readings = server.run_agent(at(100), 3, (Event::Tick, at(1000)));
+        server.step(readings.concat());
+        server
     }
 
     /// Returns the packets of each window that closes, and whether it says that they are exact.
@@ -116,4 +131,26 @@ fn a_new_server_does_not_count_on_a_switch_staying_stopped() {
     server.take_a_whole_run(3);
     server.tick(at(300));
     assert_eq!(server.tick(at(2000)), [(3, false)]);
+}
+
+#[test]
+fn a_switch_whose_registration_is_on_its_way_is_not_taken_for_removed() {
+    let mut server = Server::with_an_early_reading();
+    for change in [1, -1] {
+        let profiles = vec![(Profile::new("other".parse().unwrap()), change)];
+        server.engine.step(Batch { profiles, ..Batch::default() }).unwrap();
+    }
+    server.step(vec![answer::Event::Checkpoint]);
+    assert_eq!(server.tick(at(3000)), [(3, true), (0, true), (0, true)]);
+    server.engine.step(registration()).unwrap();
+    let answers = server.engine.step(Batch { events: vec![answer::Event::Tick(at(9000))], ..Batch::default() });
+    assert_eq!(answers.unwrap().answers.last().unwrap().gaps, 0);
+}
+
+/// Its registration and its removal may have cancelled each other before the server took a step.
+#[test]
+fn a_switch_that_falls_silent_without_a_registration_leaves_a_gap() {
+    let mut server = Server::with_an_early_reading();
+    server.tick(at(3000));
+    assert_eq!(server.tick(at(4000)), [(0, false)]);
 }
