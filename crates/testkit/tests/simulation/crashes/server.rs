@@ -87,7 +87,7 @@ impl Server {
         }
         for topic in [Topic::Queries, Topic::Switches, Topic::Flows, Topic::Readings] {
             // The end of a schedule would otherwise have to wait for these.
-            let is_whole = takes_all || matches!(topic, Topic::Queries | Topic::Switches);
+            let is_whole = takes_all || topic == Topic::Queries;
             if topic != Topic::Queries || !process.core.is_adopting() {
                 self.feed(&mut process, &topic, (!is_whole).then_some(&mut *rng), now);
             }
