@@ -3,8 +3,27 @@
 //! Mere traffic does not outdate baselines: growth since any reading is the difference to that reading's baselines. So they
 //! are written only with a reading that rearranges something, and with each full one.
 
+use std::collections::BTreeMap;
+
+use flowme_model::Profile;
 use flowme_model::record::{Baselines, Handover, Reading};
-use flowme_switch::Growth;
+use flowme_switch::{Growth, section};
+
+type LabelsAndPorts = (BTreeMap<String, String>, BTreeMap<u32, String>);
+
+/// The plan does not tell a successor these, as it may have been made for an agent that died before its first reading.
+pub(super) fn write_profile(profile: &Profile, baselines: &mut Baselines) {
+    baselines.insert(section::LABELS_AND_PORTS, &(), &(&profile.labels, &profile.ports));
+}
+
+/// The switch with the labels and port names that it had at the baselines, if those are known and were others.
+pub(super) fn earlier_profile(present: &Profile, baselines: &Baselines) -> Option<Profile> {
+    let ((), (labels, ports)): ((), LabelsAndPorts) = baselines.section(section::LABELS_AND_PORTS)?.pop()?;
+    let mut earlier = present.clone();
+    earlier.labels = labels;
+    earlier.ports.extend(ports);
+    (earlier != *present).then_some(earlier)
+}
 
 /// Decides when to write baselines, and writes them as changes to the last.
 #[derive(Default)]
@@ -65,4 +84,23 @@ impl Inheritance {
     pub(super) fn into_last(self) -> Option<(Reading, Option<Baselines>)> {
         Some((self.last?, (!self.is_void).then_some(self.baselines)))
     }
+}
+
+/// The bytes are those that agents have stored. They must open in every later release.
+#[test]
+fn stored_labels_and_ports_stand_in_for_the_present_ones() {
+    let profile = |role: &str, ports: &[(u32, &str)]| {
+        let mut profile = Profile::new("s".parse().unwrap()).with_labels([format!("r={role}").parse().unwrap()]);
+        profile.ports.extend(ports.iter().map(|&(number, name)| (number, name.to_owned())));
+        profile
+    };
+    let (old, new) = (profile("e", &[(7, "a")]), profile("c", &[(8, "b")]));
+    let (mut stored, mut written) = (Baselines::default(), Baselines::default());
+    assert_eq!(earlier_profile(&new, &stored), None);
+
+    stored.insert(2, &(), b"\x01\x01r\x01e\x01\x07\x01a");
+    write_profile(&old, &mut written);
+    assert_eq!(written, stored);
+    assert_eq!(earlier_profile(&new, &stored), Some(profile("e", &[(7, "a"), (8, "b")])));
+    assert_eq!(earlier_profile(&old, &stored), None);
 }

@@ -77,7 +77,7 @@ pub struct Agent {
     last_reading: Option<Moment>,
     /// The labels and ports for which the counters are planned, if those are not the switch's, and since when.
     outdated: Option<(Profile, Moment)>,
-    /// Until the first reading: the labels of an earlier agent that never got the plan for them.
+    /// Until the first reading: the labels and ports of an earlier agent, if it had others or no plan for them.
     inherited: Option<Profile>,
     is_last: bool,
 }
@@ -116,7 +116,9 @@ impl Agent {
             && let Some(meter) = self.meter.resumed(&last, &baselines).filter(|_| switch.resume(&baselines))
         {
             self.meter = meter;
-            (self.outdated, self.inherited) = (last.outdated.clone(), last.outdated.as_ref().and(last.profile.clone()));
+            self.outdated.clone_from(&last.outdated);
+            self.inherited = handover::earlier_profile(&self.registration.profile, &baselines)
+                .or_else(|| last.outdated.as_ref().and(last.profile.clone()));
         }
         Some(Outgoing::Reading(Box::new(last)))
     }
@@ -325,6 +327,7 @@ pub fn drive(
                 Action::Publish(Outgoing::Reading(reading)) if !switch.stops_with_agent() => {
                     let write_baselines = |baselines: &mut Baselines| {
                         agent.meter.write_baselines(baselines);
+                        handover::write_profile(&agent.registration.profile, baselines);
                         switch.write_baselines(baselines);
                     };
                     outgoing.extend(

@@ -26,6 +26,7 @@ use self::probe::{GroupCounts, ProbePlan};
 pub mod section {
     pub const COUNTERS: u8 = 0;
     pub const HELD: u8 = 1;
+    pub const LABELS_AND_PORTS: u8 = 2;
     pub(crate) const OPENFLOW_SWITCH: u8 = 16;
     pub(crate) const OPENFLOW_ENTRIES: u8 = 17;
     pub(crate) const OPENFLOW_POOLS: u8 = 18;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use flowme_model::record::LiveQuery;
 
 use super::Schedule;
+use super::server::Fate;
 
 impl Schedule {
     pub(super) fn upheave(&mut self, number: usize) {
@@ -29,5 +30,23 @@ impl Schedule {
             query.with_options(spec, self.now)
         };
         self.server.queries = std::mem::take(&mut self.server.queries).into_iter().map(toggle).collect();
+    }
+}
+
+#[test]
+fn a_loss_is_judged_by_the_old_labels_although_the_plan_has_the_new_ones() {
+    for seed in 0..10 {
+        let mut schedule = Schedule::new(seed, false);
+        schedule.is_lossless = false;
+        (0..200).for_each(|_| schedule.send_packet());
+        let Schedule { hosts, server, now, rng, .. } = &mut schedule;
+        hosts[0].relabel();
+        // This agent registers, and dies before its first reading is out.
+        hosts[0].run_agent(0, false, *now);
+        server.step(hosts, Fate::Thorough, *now, rng);
+        hosts[0].kill_agent();
+        hosts[0].hardware.lock().unwrap().entries.clear();
+        schedule.settle();
+        schedule.check();
     }
 }
