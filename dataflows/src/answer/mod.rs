@@ -114,8 +114,8 @@ pub fn answer<'scope>(
     let straddling = planned.straddling.clone().map(|(_, query)| query).consolidate();
     let caveats = planned.caveats.clone().map(|(_, query, caveats)| (query, caveats));
     let caveats = caveats.concat(planned.unknown.clone()).consolidate();
-    let (switches, provisional_straddling) = (planned.switches.clone(), planned.provisional_straddling.clone());
-    let fleet = windows::Fleet { queries, switches, straddling, provisional_straddling, caveats };
+    let (switches, provisional) = (planned.switches.clone(), planned.provisional.clone());
+    let fleet = windows::Fleet { queries, switches, straddling, provisional, caveats };
     let reports = accounted.reports.clone().map(|report| (report.switch, report.last));
     let (answers, totals) = windows::close(for_windows, growth, accounted.groups, accounted.reports, fleet, windowing);
     Answered { answers, totals, reports, ledgers: accounted.checkpoints, checkpointed: accounted.checkpointed }

@@ -27,7 +27,7 @@ pub(super) struct Fleet<'scope> {
     pub(super) queries: Collection<'scope, LiveQuery>,
     pub(super) switches: Collection<'scope, SwitchName>,
     pub(super) straddling: Collection<'scope, QueryId>,
-    pub(super) provisional_straddling: Collection<'scope, QueryId>,
+    pub(super) provisional: Collection<'scope, (QueryId, Caveats)>,
     pub(super) caveats: Collection<'scope, (QueryId, Caveats)>,
 }
 
@@ -47,7 +47,7 @@ pub(super) fn close<'scope>(
         updates(fleet.queries.clone()).map(|(query, n)| Input::Query(query, n)),
         updates(fleet.switches).map(|(switch, n)| Input::Switch(switch, n)),
         updates(fleet.straddling).map(|(query, n)| Input::Straddling(query, n)),
-        updates(fleet.provisional_straddling).map(|(query, n)| Input::ProvisionalStraddling(query, n)),
+        updates(fleet.provisional).map(|((query, caveats), n)| Input::Provisional(query, caveats, n)),
         updates(fleet.caveats).map(|((query, caveats), n)| Input::Caveats(query, caveats, n)),
     ]);
     let mut windows = Windows::default();
@@ -74,7 +74,7 @@ enum Input {
     Query(LiveQuery, isize),
     Switch(SwitchName, isize),
     Straddling(QueryId, isize),
-    ProvisionalStraddling(QueryId, isize),
+    Provisional(QueryId, Caveats, isize),
     Caveats(QueryId, Caveats, isize),
 }
 
@@ -115,8 +115,8 @@ impl Windows {
                 Input::Switch(switch, 1..) => drop(self.switches.insert(switch)),
                 Input::Switch(switch, _) => drop(self.switches.remove(&switch)),
                 Input::Report(report) => self.take_report(report),
-                Input::Straddling(query, n) => self.doubts.straddle(query, n),
-                Input::ProvisionalStraddling(query, n) => self.doubts.straddle_provisionally(query, n),
+                Input::Straddling(query, n) => self.doubts.raise(query, Caveats::STRADDLING, n),
+                Input::Provisional(query, caveats, n) => self.doubts.mark_provisional(query, caveats, n),
                 Input::Caveats(query, caveats, n) => self.doubts.raise(query, caveats, n),
                 Input::Growth(credit, growth) => self.pending.entry(credit.window).or_default().push((credit, growth)),
                 Input::Group(change) => self.groups.add(change),

@@ -24,6 +24,11 @@ pub(super) struct Stages {
 }
 
 impl Stages {
+    /// Each query's caveats, as last reported.
+    pub(super) fn caveats(&self) -> impl Iterator<Item = (QueryId, Caveats)> {
+        self.reported.iter().map(|(&query, &caveats)| (query, caveats))
+    }
+
     pub(super) fn remove(&mut self, entry: &Entry, places: &[Place]) {
         let stage = Stage::of(entry);
         self.has_lost_rows = true;

@@ -9,6 +9,7 @@ mod one_query;
 mod output;
 mod planner;
 mod probing;
+mod provisional;
 mod refinement;
 mod regroup;
 mod rows;
@@ -52,10 +53,10 @@ pub struct Planned<'scope> {
     pub sizes: Events<'scope, (SwitchName, Option<PlanSize>)>,
     /// A switch and a query, once for each of the switch's entries that straddles the query.
     pub straddling: Collection<'scope, (SwitchName, QueryId)>,
-    /// The part of that which is on switches without a profile, and so without an agent that counts.
-    pub(crate) provisional_straddling: Collection<'scope, QueryId>,
     /// What else speaks against taking a query's sum of entries on a switch for its traffic there.
     pub caveats: Collection<'scope, (SwitchName, QueryId, Caveats)>,
+    /// The part of those two that is on switches without a profile, and so without an agent that counts.
+    pub(crate) provisional: Collection<'scope, (QueryId, Caveats)>,
     /// A query and a caveat, once for each field or name of it that nothing in the fleet has.
     pub unknown: Collection<'scope, (QueryId, Caveats)>,
 }
@@ -122,8 +123,8 @@ pub fn plan<'scope>(
             &outputs,
             |output| if let Output::Caveats(caveats, n) = output { Some((caveats, n)) } else { None },
         ),
-        provisional_straddling: collection(&outputs, |output| {
-            if let Output::ProvisionalStraddling(query, n) = output { Some((query, n)) } else { None }
+        provisional: collection(&outputs, |output| {
+            if let Output::Provisional(caveats, n) = output { Some((caveats, n)) } else { None }
         }),
         straddling: collection(
             &outputs,

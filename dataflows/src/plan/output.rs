@@ -17,7 +17,7 @@ pub(super) enum Output {
     /// Once for each entry that has it.
     Word(Word, isize),
     Part((SwitchName, Part), isize),
-    /// The part of the next that is on a switch without a profile.
-    ProvisionalStraddling(QueryId, isize),
+    /// The part of the caveats and the straddling entries that is on a switch without a profile.
+    Provisional((QueryId, Caveats), isize),
     Straddling((SwitchName, QueryId), isize),
 }

@@ -10,6 +10,7 @@ use super::caveats::Stages;
 use super::draft::Draft;
 use super::grounds::{Grounds, Place, Places};
 use super::probing::Probing;
+use super::provisional::Provisional;
 use super::refinement::Refinement;
 use super::rows::Rows;
 use super::sizes::Reported;
@@ -32,6 +33,7 @@ pub(super) struct Planner {
     pub(super) churn: Churn,
     pub(super) suspended: Vec<QueryId>,
     pub(super) straddling: Straddling,
+    pub(super) provisional: Provisional,
     pub(super) stages: Stages,
     pub(super) probing: Probing,
     pub(super) reported: Reported,
@@ -58,6 +60,7 @@ impl Planner {
             churn: Churn::default(),
             suspended: Vec::new(),
             straddling: Straddling::default(),
+            provisional: Provisional::new(),
             stages: Stages::default(),
             probing: Probing::new(probes),
             reported: Reported::default(),

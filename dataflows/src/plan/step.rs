@@ -77,7 +77,7 @@ impl Planner {
 
         self.review_caveats(added, has_regrouped, catalog, outputs);
         self.straddling.report(&self.profile.name, outputs);
-        self.straddling.report_provisional(self.has_profile, outputs);
+        self.report_provisional(outputs);
         self.report_sizes(outputs);
         consolidate(&mut draft.words);
         outputs.extend(draft.words.drain(..).map(|(word, change)| Output::Word(word, change)));

@@ -1,6 +1,5 @@
 //! Counts the entries of one switch that straddle each query.
 
-use differential_dataflow::consolidation::consolidate;
 use flowme_model::record::QueryId;
 use flowme_model::{Bitset, SwitchName};
 
@@ -15,8 +14,6 @@ pub(super) struct Straddling {
     changes: Vec<isize>,
     /// The slots of queries that are new in this step, for which every entry must be counted.
     fresh: Bitset,
-    /// The counts that have been reported as provisional.
-    provisional: Vec<(QueryId, isize)>,
 }
 
 impl Straddling {
@@ -75,15 +72,9 @@ impl Straddling {
         self.changes[slot] += by;
     }
 
-    /// After [`Self::report`]: says which counts are provisional. A switch's entries may overtake its profile, and
-    /// without its labels and ports they can seem to straddle.
-    pub(super) fn report_provisional(&mut self, has_profile: bool, outputs: &mut Vec<Output>) {
-        let counts = self.reported.iter().flatten().take_while(|_| !has_profile).filter(|counted| counted.1 != 0);
-        let before = std::mem::replace(&mut self.provisional, counts.copied().collect());
-        let mut changes = Vec::from_iter(before.into_iter().map(|(query, count)| (query, -count)));
-        changes.extend(&self.provisional);
-        consolidate(&mut changes);
-        outputs.extend(changes.into_iter().map(|(query, change)| Output::ProvisionalStraddling(query, change)));
+    /// The queries that some entries straddle, with their number as last reported.
+    pub(super) fn counts(&self) -> impl Iterator<Item = (QueryId, isize)> {
+        self.reported.iter().flatten().copied().filter(|counted| counted.1 != 0)
     }
 
     /// Ends the step.
