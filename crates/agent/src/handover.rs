@@ -9,20 +9,32 @@ use flowme_model::Profile;
 use flowme_model::record::{Baselines, Handover, Reading};
 use flowme_switch::{Growth, section};
 
-type LabelsAndPorts = (BTreeMap<String, String>, BTreeMap<u32, String>);
-
-/// The plan does not tell a successor these, as it may have been made for an agent that died before its first reading.
-pub(super) fn write_profile(profile: &Profile, baselines: &mut Baselines) {
-    baselines.insert(section::LABELS_AND_PORTS, &(), &(&profile.labels, &profile.ports));
+/// The labels and port names that a switch had at some baselines. The plan does not tell a successor these, as it may
+/// have been made for an agent that died before its first reading.
+pub(super) struct EarlierNames {
+    labels: BTreeMap<String, String>,
+    ports: BTreeMap<u32, String>,
 }
 
-/// The switch with the labels and port names that it had at the baselines, if those are known and were others.
-pub(super) fn earlier_profile(present: &Profile, baselines: &Baselines) -> Option<Profile> {
-    let ((), (labels, ports)): ((), LabelsAndPorts) = baselines.section(section::LABELS_AND_PORTS)?.pop()?;
-    let mut earlier = present.clone();
-    earlier.labels = labels;
-    earlier.ports.extend(ports);
-    (earlier != *present).then_some(earlier)
+impl EarlierNames {
+    pub(super) fn write(profile: &Profile, baselines: &mut Baselines) {
+        baselines.insert(section::LABELS_AND_PORTS, &(), &(&profile.labels, &profile.ports));
+    }
+
+    pub(super) fn read(baselines: &Baselines) -> Option<Self> {
+        let ((), (labels, ports)) = baselines.section(section::LABELS_AND_PORTS)?.pop()?;
+        Some(Self { labels, ports })
+    }
+
+    /// Gives a profile the labels, and the ports that have gone. A port that is `present` may have been renamed since
+    /// the baselines and still under the same agent, so it keeps its name.
+    pub(super) fn restore(self, mut profile: Profile, present: &Profile) -> Profile {
+        profile.labels = self.labels;
+        for (number, name) in self.ports.into_iter().filter(|port| !present.ports.contains_key(&port.0)) {
+            profile.ports.entry(number).or_insert(name);
+        }
+        profile
+    }
 }
 
 /// Decides when to write baselines, and writes them as changes to the last.
@@ -88,19 +100,19 @@ impl Inheritance {
 
 /// The bytes are those that agents have stored. They must open in every later release.
 #[test]
-fn stored_labels_and_ports_stand_in_for_the_present_ones() {
+fn the_stored_labels_and_the_ports_that_have_gone_are_restored() {
     let profile = |role: &str, ports: &[(u32, &str)]| {
         let mut profile = Profile::new("s".parse().unwrap()).with_labels([format!("r={role}").parse().unwrap()]);
         profile.ports.extend(ports.iter().map(|&(number, name)| (number, name.to_owned())));
         profile
     };
-    let (old, new) = (profile("e", &[(7, "a")]), profile("c", &[(8, "b")]));
     let (mut stored, mut written) = (Baselines::default(), Baselines::default());
-    assert_eq!(earlier_profile(&new, &stored), None);
-
-    stored.insert(2, &(), b"\x01\x01r\x01e\x01\x07\x01a");
-    write_profile(&old, &mut written);
+    assert!(EarlierNames::read(&stored).is_none());
+    stored.insert(2, &(), b"\x01\x01r\x01e\x02\x07\x01a\x08\x01b");
+    EarlierNames::write(&profile("e", &[(7, "a"), (8, "b")]), &mut written);
     assert_eq!(written, stored);
-    assert_eq!(earlier_profile(&new, &stored), Some(profile("e", &[(7, "a"), (8, "b")])));
-    assert_eq!(earlier_profile(&old, &stored), None);
+
+    let present = profile("c", &[(8, "renamed"), (9, "new")]);
+    let restored = EarlierNames::read(&stored).unwrap().restore(present.clone(), &present);
+    assert_eq!(restored, profile("e", &[(7, "a"), (8, "renamed"), (9, "new")]));
 }

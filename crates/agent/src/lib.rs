@@ -26,8 +26,8 @@ use flowme_switch::{Growth, Move, Switch, TableChange};
 use foldhash::{HashMap, HashSet};
 use tracing::debug;
 
-use self::handover::HandoverWriter;
 pub use self::handover::Inheritance;
+use self::handover::{EarlierNames, HandoverWriter};
 use self::keys::Keys;
 use self::meter::Meter;
 pub use self::runner::{Served, run};
@@ -77,8 +77,10 @@ pub struct Agent {
     last_reading: Option<Moment>,
     /// The labels and ports for which the counters are planned, if those are not the switch's, and since when.
     outdated: Option<(Profile, Moment)>,
-    /// Until the first reading: the labels and ports of an earlier agent, if it had others or no plan for them.
+    /// Until the first reading: the labels of an earlier agent that never got the plan for them.
     inherited: Option<Profile>,
+    /// Also until the first reading.
+    earlier_names: Option<EarlierNames>,
     is_last: bool,
 }
 
@@ -105,6 +107,7 @@ impl Agent {
             last_reading: None,
             outdated: None,
             inherited: None,
+            earlier_names: None,
             is_last: false,
         }
     }
@@ -116,9 +119,8 @@ impl Agent {
             && let Some(meter) = self.meter.resumed(&last, &baselines).filter(|_| switch.resume(&baselines))
         {
             self.meter = meter;
-            self.outdated.clone_from(&last.outdated);
-            self.inherited = handover::earlier_profile(&self.registration.profile, &baselines)
-                .or_else(|| last.outdated.as_ref().and(last.profile.clone()));
+            (self.outdated, self.inherited) = (last.outdated.clone(), last.outdated.as_ref().and(last.profile.clone()));
+            self.earlier_names = EarlierNames::read(&baselines);
         }
         Some(Outgoing::Reading(Box::new(last)))
     }
@@ -160,7 +162,12 @@ impl Agent {
         // What passed between two agents passed under the labels of the earlier one.
         let earlier =
             self.inherited.take().or_else(|| Some(outdated.as_ref().filter(|_| reading.sequence == 0)?.0.clone()));
-        let own = earlier.as_ref().unwrap_or(&self.registration.profile);
+        let present = &self.registration.profile;
+        let earlier = match self.earlier_names.take() {
+            Some(names) => Some(names.restore(earlier.unwrap_or_else(|| present.clone()), present)),
+            None => earlier,
+        };
+        let own = earlier.as_ref().unwrap_or(present);
         if !entries.is_empty() || outdated.is_some() {
             reading.profile = Some(own.excerpt(entries.iter().copied(), outdated.as_ref().map(|it| &it.0)));
         }
@@ -327,7 +334,7 @@ pub fn drive(
                 Action::Publish(Outgoing::Reading(reading)) if !switch.stops_with_agent() => {
                     let write_baselines = |baselines: &mut Baselines| {
                         agent.meter.write_baselines(baselines);
-                        handover::write_profile(&agent.registration.profile, baselines);
+                        EarlierNames::write(&agent.registration.profile, baselines);
                         switch.write_baselines(baselines);
                     };
                     outgoing.extend(

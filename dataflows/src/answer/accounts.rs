@@ -112,8 +112,9 @@ struct Accounts {
     windowing: Windowing,
     catalog: Catalog,
     by_switch: BTreeMap<SwitchName, Account>,
-    /// The switches with an account and no registration, which may yet come: it travels on another topic.
-    unregistered: BTreeSet<SwitchName>,
+    /// The switches with an account and no registration, which may yet come: it travels on another topic. Each
+    /// has the leader's first time after its last reading, as the process that read that may have another clock.
+    unregistered: BTreeMap<SwitchName, Option<Moment>>,
     withheld: Withheld,
 }
 
@@ -135,7 +136,10 @@ impl Accounts {
                 Input::Event(Event::CheckpointParts(some)) if parts.is_empty() => parts = some,
                 Input::Event(Event::Tick(moment)) => now = Some(moment),
                 Input::Event(Event::FleetLoaded) => is_loaded = true,
-                Input::Event(Event::QueriesKnown(next, as_of)) => self.withheld.horizon = Some((next, as_of)),
+                Input::Event(Event::QueriesKnown(next, as_of)) => {
+                    // A standby has no other time.
+                    (self.withheld.horizon, now) = (Some((next, as_of)), now.or(Some(as_of)));
+                }
                 Input::Event(Event::AllQueriesKnown) => self.withheld.horizon = None,
                 Input::Event(_) => {}
             }
@@ -163,14 +167,14 @@ impl Accounts {
         }
         for checkpoint in checkpoints {
             let account = account(&mut self.by_switch, &checkpoint.switch);
-            self.unregistered.extend((!account.is_registered).then(|| checkpoint.switch.clone()));
+            self.unregistered.extend((!account.is_registered).then(|| (checkpoint.switch.clone(), None)));
             account.resume(checkpoint, &self.catalog, &mut credits);
         }
         readings.sort_by_key(|(reading, _)| (reading.incarnation, reading.sequence));
         let reporting = BTreeSet::from_iter(readings.iter().map(|(reading, _)| reading.switch.clone()));
         for (reading, arrived) in readings {
             let account = account(&mut self.by_switch, &reading.switch);
-            self.unregistered.extend((!account.is_registered).then(|| reading.switch.clone()));
+            self.unregistered.extend((!account.is_registered).then(|| (reading.switch.clone(), None)));
             account.receive(reading, arrived, self.windowing, &mut self.catalog, &mut credits);
         }
         let changed = profiles.into_iter().map(|(profile, _)| profile.name);
@@ -200,9 +204,13 @@ impl Accounts {
 
     /// The switches whose registration is no longer waited for: all once the fleet is loaded, and later the silent ones.
     fn take_overdue(&mut self, is_loaded: bool, now: Option<Moment>) -> Vec<SwitchName> {
-        let is_silent = |account: &Account| now.is_some_and(|now| account.silence(now) > self.windowing.tolerance());
-        let is_over = |account: &Account| is_loaded || account.is_registered || is_silent(account);
-        self.unregistered.extract_if(.., |switch| self.by_switch.get(switch).is_none_or(is_over)).collect()
+        let is_over = |switch: &SwitchName, since: &mut Option<Moment>| {
+            // The clock may have been set back.
+            *since = [*since, now].into_iter().flatten().min();
+            let is_silent = now.zip(*since).is_some_and(|(now, since)| now.since(since) > self.windowing.tolerance());
+            is_loaded || is_silent || self.by_switch.get(switch).is_some_and(|account| account.is_registered)
+        };
+        self.unregistered.extract_if(.., is_over).map(|(switch, _)| switch).collect()
     }
 }
 

@@ -6,8 +6,9 @@ use fastrand::Rng;
 use flowme_agent::{Agent, Event, Outgoing, drive};
 use flowme_dataflows::answer::{self, Windowing};
 use flowme_engine::{Batch, Engine};
-use flowme_model::record::{Incarnation, LiveQuery, PlanChange, PlanVersion, QueryId, QuerySpec, Registration};
-use flowme_model::{Moment, Profile, Row, read_tables};
+use flowme_model::probe::ProbeKind;
+use flowme_model::record::{Answer, Incarnation, LiveQuery, PlanChange, PlanVersion, QueryId, QuerySpec, Registration};
+use flowme_model::{Caveats, Entry, Moment, Profile, Row, read_tables};
 use flowme_switch::packet::Frame;
 use flowme_switch::simulated::SimulatedSwitch;
 use flowme_testkit::oracle::Packet;
@@ -69,6 +70,11 @@ impl Server {
 
     fn tick(&mut self, now: Moment) -> Vec<(u64, bool)> {
         self.step(vec![answer::Event::Tick(now)])
+    }
+
+    fn last_answer(&mut self, now: Moment) -> Answer {
+        let tick = Batch { events: vec![answer::Event::Tick(now)], ..Batch::default() };
+        self.engine.step(tick).unwrap().answers.pop().unwrap()
     }
 
     /// Runs an agent, whose switch gets some packets. Returns its first reading, and the one that `end` brings about.
@@ -141,16 +147,35 @@ fn a_switch_whose_registration_is_on_its_way_is_not_taken_for_removed() {
         server.engine.step(Batch { profiles, ..Batch::default() }).unwrap();
     }
     server.step(vec![answer::Event::Checkpoint]);
-    assert_eq!(server.tick(at(3000)), [(3, true), (0, true), (0, true)]);
+    // The process that read the reading has a slow clock.
+    assert_eq!(server.tick(at(4000)), [(3, true), (0, true), (0, true), (0, true)]);
     server.engine.step(registration()).unwrap();
-    let answers = server.engine.step(Batch { events: vec![answer::Event::Tick(at(9000))], ..Batch::default() });
-    assert_eq!(answers.unwrap().answers.last().unwrap().gaps, 0);
+    assert_eq!(server.last_answer(at(9000)).gaps, 0);
 }
 
 /// Its registration and its removal may have cancelled each other before the server took a step.
 #[test]
 fn a_switch_that_falls_silent_without_a_registration_leaves_a_gap() {
     let mut server = Server::with_an_early_reading();
-    server.tick(at(3000));
-    assert_eq!(server.tick(at(4000)), [(0, false)]);
+    assert_eq!([1000, 3000, 4000].map(|now| server.last_answer(at(now)).gaps), [0, 0, 1]);
+}
+
+#[test]
+fn entries_that_overtake_or_outlast_a_registration_leave_no_caveat() {
+    let mut server = Server::start();
+    server.tick(at(0));
+    server.step(server.run_agent(at(100), 3, (Event::Tick, at(1000))).concat());
+    // Only its probe keeps a packet from counting in both tables.
+    let probed = Profile::new("probed".parse().unwrap()).with_probe(Some(ProbeKind::Simulated));
+    let tables = ["table=0,priority=0", "table=1,priority=0"].map(|entry| entry.parse::<Entry>().unwrap());
+    let entries = |change| Batch {
+        entries: tables.iter().map(|entry| ((probed.name.clone(), entry.clone()), change)).collect(),
+        ..Batch::default()
+    };
+    let profile = |change| Batch { profiles: vec![(probed.clone(), change)], ..Batch::default() };
+    let steps = [(entries(1), true), (profile(1), false), (profile(-1), true), (entries(-1), false)];
+    for (number, (batch, repeats)) in (1..).zip(steps) {
+        server.engine.step(batch).unwrap();
+        assert_eq!(server.last_answer(at(3000 * number)).caveats, Caveats::REPEATS.when(repeats), "step {number}");
+    }
 }

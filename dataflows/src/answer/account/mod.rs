@@ -7,7 +7,6 @@ mod registers;
 mod unplanned;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use differential_dataflow::difference::IsZero;
 use flowme_model::record::{
@@ -149,11 +148,6 @@ impl Account {
             self.credit(&Gains { gaps, ..Gains::default() }, catalog, credits);
             self.is_stored = false;
         }
-    }
-
-    /// How long ago its last reading arrived.
-    pub(super) fn silence(&self, now: Moment) -> Duration {
-        now.since(self.last_report.arrived)
     }
 
     fn was_running(&self) -> bool {
