@@ -120,6 +120,8 @@ fn answers_behind_a_stateful_firewall_equal_tcpdump_across_a_reload_and_a_kill_o
     talk();
     let mut agent = start_agent();
     talk();
+    // The host falls silent first. What it sends without a carrier is counted and then dropped, unseen by tcpdump.
+    shell("echo 1 > /proc/sys/net/ipv6/conf/eth0/disable_ipv6; ip address flush dev eth0");
     on_peer("ip link set eth0 down");
 
     let packets = total(&watch.await_complete("any")).0;
